@@ -1,0 +1,1 @@
+"""Tools on plain arrays that every stage may use."""

@@ -1,0 +1,99 @@
+"""The one parallel map, with its progress bar."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+
+from ifepanel._core.checks import check_flag, check_integer
+
+Task = TypeVar("Task")
+Output = TypeVar("Output")
+
+_QUIET_SECONDS = 2.0
+
+
+def check_parallel_options(n_jobs: int | None, progress: bool | None) -> None:
+    """Check the two options whether or not the chosen method runs in parallel."""
+    if n_jobs is not None and check_integer("n_jobs", n_jobs, -1024) == 0:
+        raise ValueError("n_jobs cannot be 0; use 1, a number of workers, or -1.")
+    if progress is not None:
+        check_flag("progress", progress)
+
+
+def parallel_map(
+    function: Callable[[Task], Output],
+    tasks: Sequence[Task],
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    description: str,
+    sizes: Sequence[int] | None = None,
+) -> list[Output]:
+    """Apply a function to every task, in order, with one BLAS thread each.
+
+    Tasks carry their own seeds or draws, and are cut without regard to ``n_jobs``,
+    so the outputs do not depend on it. ``n_jobs=None`` follows
+    ``joblib.parallel_config``. ``progress=None`` shows a bar once the run proves
+    long; ``sizes`` counts each task's draws for that bar.
+    """
+    check_parallel_options(n_jobs, progress)
+    counts = [1] * len(tasks) if sizes is None else sizes
+    outputs = []
+    with _progress_bar(sum(counts), description, progress) as bar:
+        stream = Parallel(n_jobs=n_jobs, return_as="generator")(
+            delayed(_on_one_thread)(function, task) for task in tasks
+        )
+        try:
+            for output, count in zip(stream, counts, strict=True):
+                outputs.append(output)
+                bar.update(count)
+        finally:
+            _cancel(stream)
+    return outputs
+
+
+def _cancel(stream: Any) -> None:
+    """Stop the workers now, rather than when the traceback is released."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*tasks.*", category=UserWarning)
+        stream.close()
+
+
+def batches(total: int, size: int) -> Iterator[slice]:
+    """Consecutive slices of at most ``size`` items."""
+    size = max(size, 1)
+    return (slice(start, min(start + size, total)) for start in range(0, total, size))
+
+
+@cache
+def _thread_pools() -> Any:
+    # Finding the loaded libraries takes milliseconds, so do it once a process.
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """A context in which BLAS uses one thread."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def _on_one_thread(function: Callable[[Task], Output], task: Task) -> Output:
+    with one_thread():
+        return function(task)
+
+
+def _progress_bar(total: int, description: str, progress: bool | None) -> Any:
+    with warnings.catch_warnings():
+        # Without ipywidgets tqdm warns, then draws a text bar that serves as well.
+        warnings.filterwarnings("ignore", message="IProgress not found")
+        from tqdm.auto import tqdm
+    return tqdm(
+        total=total,
+        desc=description,
+        disable=progress is not None and not progress,
+        delay=0 if progress else _QUIET_SECONDS,
+        leave=bool(progress),
+    )
