@@ -73,6 +73,12 @@ def test_bare_arrays_follow_the_positions_that_were_kept(bare):
         dense(bare)
 
 
+def test_labels_are_not_taken_for_the_positions_of_unlabelled_data():
+    shuffled = euclidean(PLACES.set_axis([4, 2, 0, 1, 3]))
+    with pytest.raises(ValueError, match="has labels but the data do not"):
+        dense(shuffled, pd.RangeIndex(5), labelled=False)
+
+
 def test_great_circle_across_the_date_line():
     lat = pd.Series([0.0, 0, 0, 90], FITTED)
     degree = 6371.0088 * np.pi / 180

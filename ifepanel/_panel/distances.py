@@ -16,8 +16,8 @@ from ifepanel._panel.matching import (
     as_index,
     as_numbers,
     check_degrees,
+    locate,
     match_labels,
-    match_positions,
     name_pairs,
     one_row_each,
 )
@@ -56,18 +56,16 @@ def resolve_distance(
         hint = suggestion(distance, ["correlation"])
         raise ValueError(f"Unknown distance {distance!r}.{hint} {_CHOICES}")
 
-    def locate(labels: Any, size: int) -> Array:
-        if labels is not None:
-            return match_labels(labels, entities, "distance")
-        return match_positions(
-            size, entities, "distance", labelled=labelled, n_supplied=n_supplied
+    def find(labels: Any, size: int) -> Array:
+        return locate(
+            labels, size, entities, "distance", labelled=labelled, n_supplied=n_supplied
         )
 
     if isinstance(distance, Graph):
-        return GraphMetric(_links(distance), locate(distance.labels, distance.size))
+        return GraphMetric(_links(distance), find(distance.labels, distance.size))
     if isinstance(distance, Euclidean | GreatCircle):
         values, labels = _by_entity(distance, entities, column)
-        return point_metric(distance, values[locate(labels, len(values))], entities)
+        return point_metric(distance, values[find(labels, len(values))], entities)
     if not isinstance(distance, pd.DataFrame | np.ndarray | list):
         raise ValueError(f"distance cannot be a {type(distance).__name__}. {_CHOICES}")
     if isinstance(distance, pd.DataFrame) and distance.shape[1] < min(4, len(entities)):

@@ -1,6 +1,7 @@
 """Matching a user's labelled values to the entities of a fit."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,8 @@ def match_labels(labels: Iterable[Any], entities: pd.Index, option: str) -> Arra
     raise ValueError(f"{option} has no entry for {listing(absent)}. {advice}")
 
 
-def match_positions(
+def locate(
+    labels: Iterable[Any] | None,
     size: int,
     entities: pd.Index,
     option: str,
@@ -75,14 +77,22 @@ def match_positions(
     labelled: bool,
     n_supplied: int | None = None,
 ) -> Array:
-    """The rows of a bare array, for entities that are positions in unlabelled data.
+    """The position of each entity among ``size`` values, which may have no labels.
 
-    ``n_supplied`` is the number of entities before any was dropped.
+    The entities of unlabelled data are positions, out of ``n_supplied`` before any
+    was dropped.
     """
     if labelled:
+        if labels is None:
+            raise ValueError(
+                f"{option} has no labels but the data do, so its order cannot be "
+                "checked. Pass a pandas Series or DataFrame labelled by entity."
+            )
+        return match_labels(labels, entities, option)
+    if labels is not None and list(labels) != list(range(size)):
         raise ValueError(
-            f"{option} has no labels but the data do, so its order cannot be checked. "
-            "Pass a pandas Series or DataFrame labelled by entity."
+            f"{option} has labels but the data do not, so they cannot be matched. "
+            "Pass a bare array in the order of the data, or fit on pandas objects."
         )
     positions = np.asarray(entities, dtype=int)
     expected = positions.max() + 1 if n_supplied is None else n_supplied
@@ -103,9 +113,12 @@ def align_square(
     n_supplied: int | None = None,
 ) -> Array:
     """A float copy of an entity-by-entity matrix, in the order of ``entities``."""
+    find = partial(locate, labelled=labelled, n_supplied=n_supplied)
     if isinstance(matrix, pd.DataFrame):
-        rows = match_labels(matrix.index, entities, f"The index of {option}")
-        columns = match_labels(matrix.columns, entities, f"The header of {option}")
+        rows, columns = (
+            find(labels, len(labels), entities, f"The {side} of {option}")
+            for side, labels in (("index", matrix.index), ("header", matrix.columns))
+        )
         return as_numbers(matrix.iloc[rows, columns], option)
     values = np.asarray(matrix)
     if values.ndim != 2 or values.shape[0] != values.shape[1]:
@@ -113,9 +126,7 @@ def align_square(
             f"{option} must be a square matrix; got a {type(matrix).__name__} of "
             f"shape {values.shape}."
         )
-    rows = match_positions(
-        len(values), entities, option, labelled=labelled, n_supplied=n_supplied
-    )
+    rows = find(None, len(values), entities, option)
     return as_numbers(values[np.ix_(rows, rows)], option)
 
 
