@@ -146,6 +146,16 @@ class GraphMetric(Metric):
             distances[block] = steps[:, self.nodes[start:]]
         return distances
 
+    def restricted(self, rows: Array) -> "GraphMetric":
+        """The same distances among ``rows``, on as little of the graph as they need."""
+        from scipy.sparse.csgraph import dijkstra
+
+        nodes = self.nodes[rows]
+        steps = dijkstra(self.links, indices=nodes[0], unweighted=True)
+        # No shortest path within a ball strays beyond twice its radius.
+        kept = np.flatnonzero(steps <= 2 * steps[nodes].max())
+        return GraphMetric(self.links[kept][:, kept], np.searchsorted(kept, nodes))
+
     def pairs(self, reach: float) -> Iterator[Pairs]:
         n_nodes = self.links.shape[0]
         position = np.full(n_nodes, -1)

@@ -1,0 +1,1 @@
+"""Spatial HAC for results fitted elsewhere, and the plug-in bandwidth rules."""
