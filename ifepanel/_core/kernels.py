@@ -42,7 +42,7 @@ def _rectangular(x: Array) -> Array:
 
 
 def _bartlett(x: Array) -> Array:
-    return 1 - x
+    return np.asarray(1 - x)
 
 
 def _parzen(x: Array) -> Array:

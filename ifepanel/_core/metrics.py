@@ -94,7 +94,7 @@ class Metric(ABC):
         # Each sampled entity contributes its own zero.
         ranks = np.ceil((np.asarray(neighbours) + 1) * n_sampled).astype(int) - 1
         ranks = np.minimum(ranks, distances.size - 1)
-        return np.partition(distances, ranks)[ranks]
+        return np.asarray(np.partition(distances, ranks)[ranks])
 
 
 @dataclass(frozen=True, eq=False)

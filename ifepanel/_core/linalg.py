@@ -1,0 +1,187 @@
+"""Small linear-algebra steps that do not depend on the units of the columns."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ifepanel._core.typing import Array
+
+RANK_TOLERANCE = 1e-10
+
+
+def flatten(stack: Array) -> Array:
+    """A (variable, ...) stack as one row per variable, even with no variables."""
+    return stack.reshape(len(stack), int(np.prod(stack.shape[1:])))
+
+
+def gram(stack: Array) -> Array:
+    """Inner products between the variables of a stack."""
+    rows = flatten(stack)
+    return np.asarray(rows @ rows.T)
+
+
+def norms(stack: Array) -> Array:
+    """The Euclidean length of each variable of a stack."""
+    rows = flatten(stack)
+    return np.asarray(np.sqrt(np.einsum("kn,kn->k", rows, rows)))
+
+
+def combine(coefficients: Array, stack: Array) -> Array:
+    """Linear combinations of the variables of a stack."""
+    shape = coefficients.shape[:-1] + stack.shape[1:]
+    return np.asarray(coefficients @ flatten(stack)).reshape(shape)
+
+
+def triangular_factor(stack: Array) -> Array:
+    """R of the QR decomposition whose columns are the variables of a stack."""
+    count = len(stack)
+    if count == 0:
+        return np.zeros((0, 0))
+    products = gram(stack)
+    lengths = np.sqrt(np.diag(products))
+    # Cholesky is several times faster, and as exact when columns are distinct.
+    if lengths.all():
+        correlations = products / np.outer(lengths, lengths)
+        if np.linalg.eigvalsh(correlations)[0] > 1e-4:
+            return np.asarray(np.linalg.cholesky(correlations).T * lengths)
+    factor = np.linalg.qr(flatten(stack).T, mode="r")
+    return np.vstack([factor, np.zeros((count - len(factor), count))])
+
+
+def invert_triangular(factor: Array) -> Array:
+    """The inverse of an upper triangular matrix."""
+    if not factor.size:
+        return factor
+    return np.asarray(linalg.solve_triangular(factor, np.eye(len(factor))))
+
+
+def dependent_columns(
+    factor: Array, lengths: Array, tolerance: float = RANK_TOLERANCE
+) -> dict[int, list[int]]:
+    """Columns that earlier ones reproduce, each with the earlier ones involved.
+
+    What is left of a column is measured against ``lengths``. A column that is
+    itself that small maps to an empty list.
+    """
+    scaled = factor / np.where(lengths > 0, lengths, 1)
+    kept: list[int] = []
+    dependent = {}
+    basis = np.zeros((len(scaled), 0))
+    for position, column in enumerate(scaled.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        length = np.linalg.norm(rest)
+        if length > tolerance:
+            kept.append(position)
+            basis = np.column_stack([basis, rest / length])
+            continue
+        slopes = np.linalg.lstsq(scaled[:, kept], column, rcond=None)[0]
+        shares = np.abs(slopes) * np.linalg.norm(scaled[:, kept], axis=0)
+        floor = max(1e-4 * float(np.linalg.norm(column)), tolerance)
+        dependent[position] = [
+            k for k, share in zip(kept, shares, strict=True) if share > floor
+        ]
+    return dependent
+
+
+def orthonormal(columns: Array) -> Array:
+    """An orthonormal basis for linearly independent columns, batched."""
+    if columns.shape[-1] == 0:
+        return columns
+    return np.asarray(np.linalg.qr(columns)[0])
+
+
+def inverse_grams(weights: Array, basis: Array) -> Array:
+    """For each row w of ``weights``, a generalised inverse of basis' diag(w) basis."""
+    length, width = basis.shape
+    outer = (basis[:, :, None] * basis[:, None, :]).reshape(length, width * width)
+    grams = (weights @ outer).reshape(len(weights), width, width)
+    if width == 0:
+        return np.asarray(grams)
+    scale = np.sqrt(np.einsum("ijj->ij", grams))
+    scale[scale == 0] = 1
+    scales = scale[:, :, None] * scale[:, None, :]
+    grams /= scales
+    try:
+        inverses = np.linalg.inv(grams)
+        singular = ~(np.abs(inverses).max(axis=(1, 2)) < 1e11)
+    except np.linalg.LinAlgError:
+        inverses, singular = np.empty_like(grams), np.ones(len(grams), dtype=bool)
+    if singular.any():
+        inverses[singular] = np.linalg.pinv(grams[singular], 1e-12, hermitian=True)
+    return np.asarray(inverses / scales)
+
+
+def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of a symmetric matrix, descending, with vectors."""
+    size = len(matrix)
+    count = min(count, size)
+    values, vectors = linalg.eigh(
+        matrix, subset_by_index=(size - count, size - 1), check_finite=False
+    )
+    if len(values) != count:
+        # LAPACK's subset driver can return too few when eigenvalues are tied.
+        values, vectors = np.linalg.eigh(matrix)
+    return values[::-1][:count], vectors[:, ::-1][:, :count]
+
+
+def principal_components(matrix: Array, count: int) -> tuple[Array, Array]:
+    """Leading squared singular values and right vectors, via the shorter side."""
+    if matrix.shape[1] <= matrix.shape[0]:
+        return leading_eigenpairs(matrix.T @ matrix, count)
+    values, left = leading_eigenpairs(matrix @ matrix.T, count)
+    return values, orthonormal(matrix.T @ left)
+
+
+class Step(NamedTuple):
+    """The outcome of :func:`conjugate_gradients`."""
+
+    solution: Array
+    gain: float
+    length: float
+    solved: bool
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    target: Array,
+    tolerance: float,
+    radius: float = np.inf,
+) -> Step:
+    """Maximise the gain 2 target'z - z'Az within a trust region (Steihaug).
+
+    ``tolerance`` bounds the residual and ``radius`` the solution, both in the
+    preconditioner's norm. SciPy's solver has neither a region nor this norm.
+    """
+    solution, residual = np.zeros_like(target), target.copy()
+    direction = precondition(residual)
+    size = float(residual @ direction)
+    gain, length2, overlap, direction2 = 0.0, 0.0, 0.0, size
+    for _ in range(100 + 20 * len(target)):
+        if size <= tolerance**2:
+            return Step(solution, gain, np.sqrt(length2), True)
+        image = apply(direction)
+        curvature = float(direction @ image)
+        stride = size / curvature if curvature > 0 else np.inf
+        if radius < np.inf:
+            room = overlap**2 + direction2 * (radius**2 - length2)
+            to_edge = (np.sqrt(room) - overlap) / direction2
+            if stride >= to_edge:
+                gain += 2 * to_edge * size - to_edge**2 * curvature
+                return Step(solution + to_edge * direction, gain, radius, False)
+        elif curvature <= 0:
+            break
+        solution += stride * direction
+        residual -= stride * image
+        gain += stride * size
+        length2 += stride * (2 * overlap + stride * direction2)
+        preconditioned = precondition(residual)
+        previous, size = size, float(residual @ preconditioned)
+        ratio = size / previous
+        overlap = ratio * (overlap + stride * direction2)
+        direction2 = size + ratio**2 * direction2
+        direction = preconditioned + ratio * direction
+    return Step(solution, gain, np.sqrt(length2), False)

@@ -1,0 +1,71 @@
+"""Thresholding rules, and the choice of their constant."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ifepanel._core.checks import check_number
+from ifepanel._core.typing import Array
+
+Rule: TypeAlias = Callable[[Array, Array], Array]
+
+_SCAD_SHAPE = 3.7
+
+
+def soft(values: Array, limits: Array) -> Array:
+    return np.asarray(np.sign(values) * np.maximum(np.abs(values) - limits, 0))
+
+
+def hard(values: Array, limits: Array) -> Array:
+    return np.where(np.abs(values) > limits, values, 0.0)
+
+
+def scad(values: Array, limits: Array) -> Array:
+    """Soft up to twice the limit, the identity beyond 3.7 times it, linear between."""
+    size, shape = np.abs(values), _SCAD_SHAPE
+    between = ((shape - 1) * values - np.sign(values) * shape * limits) / (shape - 2)
+    outer = np.where(size > shape * limits, values, between)
+    return np.where(size <= 2 * limits, soft(values, limits), outer)
+
+
+RULES: dict[str, Rule] = {"soft": soft, "hard": hard, "scad": scad}
+
+
+def read_constant(given: object) -> float | None:
+    """The ``threshold`` option as a number, or None for "cv"."""
+    if isinstance(given, str):
+        if given == "cv":
+            return None
+        raise ValueError(f"threshold must be a number or 'cv'; got {given!r}.")
+    return check_number("threshold", given, 0, 1e6)
+
+
+def threshold_off_diagonal(
+    matrix: Array, variances: Array, level: float, rule: Rule
+) -> Array:
+    """Threshold entry (i, j) at ``level`` x sqrt(variances_i variances_j), i != j."""
+    deviations = np.sqrt(variances)
+    result = rule(matrix, level * np.outer(deviations, deviations))
+    np.fill_diagonal(result, np.diag(matrix))
+    return result
+
+
+def cross_validate(resid: Array, levels: Array, rule: Rule) -> int:
+    """The position of the level that best predicts held-out covariances.
+
+    The periods form round(log T) consecutive blocks. Each is held out in turn, and
+    the loss is the squared Frobenius distance (Bai, Choi and Liao 2020, sec. 2.2.2).
+    """
+    n_periods = resid.shape[1]
+    total, losses = resid @ resid.T, np.zeros(len(levels))
+    n_blocks = max(round(math.log(n_periods)), 2)
+    for block in np.array_split(resid, n_blocks, axis=1):
+        products, length = block @ block.T, block.shape[1]
+        training = (total - products) / (n_periods - length)
+        variances = np.abs(np.diag(training))
+        for position, level in enumerate(levels):
+            estimate = threshold_off_diagonal(training, variances, level, rule)
+            losses[position] += np.sum((estimate - products / length) ** 2)
+    return int(np.flatnonzero(losses <= losses.min() * (1 + 1e-12))[0])

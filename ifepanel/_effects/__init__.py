@@ -1,0 +1,1 @@
+"""The numerical problem, and the removal of additive effects from it."""
