@@ -1,1 +1,1 @@
-"""From labelled data to validated arrays."""
+"""From formulas and labelled data to validated arrays."""

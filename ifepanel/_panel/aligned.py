@@ -1,0 +1,130 @@
+"""Match weights, clusters and other side inputs to the rows, by label."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._core.typing import Array
+from ifepanel._panel.columns import to_categories
+from ifepanel._panel.index import PanelIndex, as_pandas, get_column
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """All the rows that the user gave, before any was dropped.
+
+    ``frame`` is None once a result has been saved. ``labelled`` is false for bare
+    arrays, whose layout is PanelOLS's: periods down, entities across.
+    """
+
+    index: PanelIndex
+    frame: pd.DataFrame | None
+    labelled: bool = True
+
+    def column(self, name: Any, option: str) -> pd.Series:
+        """A column of the data, indexed by (entity, time)."""
+        if self.frame is None:
+            raise ValueError(
+                f"{option} names the column {name!r}, but a loaded result keeps only "
+                "the model's own variables. Pass the values as a Series."
+            )
+        return get_column(self.frame, name, option).set_axis(self.index.pairs())
+
+    def align(
+        self, value: Any, option: str, needed: Array | None = None
+    ) -> pd.DataFrame:
+        """A frame with one row for each row of the data, in the data's order.
+
+        The value may name columns, or be labelled by row, by (entity, time), by
+        entity or by period. Labels must cover the ``needed`` rows.
+        """
+        names = [value] if isinstance(value, str) else value
+        few = isinstance(names, list | tuple) and 0 < len(names) < len(self.index)
+        if few and all(isinstance(name, str) for name in names):
+            return pd.concat([self.column(name, option) for name in names], axis=1)
+        value = as_pandas(value)
+        if not isinstance(value, pd.Series | pd.DataFrame):
+            return self._by_position(value, option)
+        frame = value.to_frame() if isinstance(value, pd.Series) else value
+        index = self.index
+        if frame.index.equals(index.row_labels):
+            return frame
+        if frame.shape[1] > 1 and frame.columns.isin(index.entities).all():
+            frame = frame.unstack().to_frame(option)
+        if not frame.index.is_unique:
+            raise ValueError(
+                f"The index of {option} repeats labels and is not the data's own, so "
+                "its rows cannot be matched. Index it by (entity, time)."
+            )
+        positions = self._positions(frame.index, option)
+        absent = positions < 0 if needed is None else (positions < 0) & needed
+        if absent.any():
+            raise ValueError(
+                f"The index of {option} does not cover the rows "
+                f"{index.describe_rows(absent)}. Index it like the data, or by entity."
+            )
+        return frame.iloc[positions]
+
+    def _positions(self, labels: pd.Index, option: str) -> Array:
+        index = self.index
+        if labels.nlevels == 2:
+            pairs = index.pairs()
+            if list(labels.names) == list(pairs.names)[::-1] != list(pairs.names):
+                labels = labels.swaplevel()
+            return np.asarray(labels.get_indexer(pairs))
+        readings = {
+            "entity": (index.entities, index.entity_codes),
+            "period": (index.periods, index.period_codes),
+        }
+        if index.row_labels.nlevels == 1 and index.row_labels.is_unique:
+            readings["row"] = (index.row_labels, np.arange(len(index)))
+        found = {
+            role: labels.get_indexer(axis)[codes]
+            for role, (axis, codes) in readings.items()
+        }
+        for role, (axis, _) in readings.items():
+            if labels.name is not None and labels.name == axis.name:
+                return np.asarray(found[role])
+        # Labels that mostly go unused, such as row numbers, match only by accident.
+        whole = [
+            role
+            for role, (axis, _) in readings.items()
+            if (found[role] >= 0).all() and (role == "row" or len(labels) < len(index))
+        ]
+        exact = [role for role in whole if len(readings[role][0]) == len(labels)]
+        if len(whole := exact or whole) > 1:
+            raise ValueError(
+                f"The index of {option} could label each {' or each '.join(whole)}. "
+                f"Give it the name of the level, as with "
+                f".rename_axis({index.entities.name!r})."
+            )
+        if not whole and len(labels) >= len(index):
+            return np.asarray(found.get("row", np.full(len(index), -1)))
+        best = whole[0] if whole else max(found, key=lambda r: (found[r] >= 0).sum())
+        return np.asarray(found[best])
+
+    def _by_position(self, value: Any, option: str) -> pd.DataFrame:
+        values, index = np.asarray(value), self.index
+        if not self.labelled and values.shape[-2:] == index.shape[::-1]:
+            values = values.T.reshape(len(index), -1)
+        if values.ndim not in (1, 2) or len(values) != len(index):
+            raise ValueError(
+                f"{option} has shape {values.shape}, and the data have {len(index)} "
+                "rows. Give one value for each row, a column's name, or a Series "
+                "indexed like the data or by entity."
+            )
+        return pd.DataFrame(values)
+
+
+def category_codes(frame: pd.DataFrame) -> Array:
+    """Each column's category codes as a row; -1 where a value is missing."""
+    codes = [to_categories(column).codes for _, column in frame.items()]
+    return np.array(codes, dtype=np.int64).reshape(frame.shape[::-1])
+
+
+def renumbered(codes: Array) -> Array:
+    """Rows of codes, counted from 0 without gaps."""
+    rows = [np.unique(row, return_inverse=True)[1] for row in codes]
+    return np.array(rows, dtype=np.int64).reshape(codes.shape)

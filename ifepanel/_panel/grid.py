@@ -1,0 +1,272 @@
+"""Lay a model's rows out on the N x T grid, with its additive effects."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._core.checks import check_memory, listing, warn
+from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
+from ifepanel._core.typing import Array
+from ifepanel._effects.design import (
+    Design,
+    Effects,
+    is_nested,
+    supported_rows,
+    unordered_periods,
+)
+from ifepanel._panel.columns import to_numbers
+from ifepanel._panel.index import PanelIndex, as_pandas
+from ifepanel._panel.rows import Rows
+from ifepanel.exceptions import DataWarning
+
+_WORKING_COPIES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class EffectsSpec:
+    """The additive effects that the user asked for; other effects are in the rows."""
+
+    entity: bool
+    time: bool
+    trends: int
+    known_factors: pd.DataFrame | None
+    singletons: bool
+
+    @property
+    def per_entity(self) -> int:
+        known = 0 if self.known_factors is None else self.known_factors.shape[1]
+        return self.entity + self.trends + known
+
+    def names(self, rows: Rows) -> list[str]:
+        """The effects as PanelOLS names them, then those that it lacks."""
+        names = ["Entity"] * self.entity + ["Time"] * self.time
+        names += [f"Other Effect ({name})" for name in rows.group_names]
+        if self.trends:
+            names.append(["Linear", "Quadratic"][self.trends - 1] + " entity trends")
+        if self.known_factors is not None:
+            names += [f"Known factor ({name})" for name in self.known_factors.columns]
+        return names
+
+
+def read_known_factors(given: Any, periods: pd.Index) -> pd.DataFrame | None:
+    """A numeric frame with one row for each of the periods."""
+    if given is None:
+        return None
+    frame = as_pandas(given)
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("factor" if frame.name is None else frame.name)
+    if not isinstance(frame, pd.DataFrame) or frame.index.nlevels != 1:
+        raise ValueError(
+            "known_factors must be a Series or DataFrame indexed by time alone, as "
+            "data.groupby(level=1)[columns].first() gives."
+        )
+    if not frame.index.is_unique:
+        raise ValueError("known_factors must have one row for each period, not more.")
+    positions = frame.index.get_indexer(periods)
+    if (positions < 0).any():
+        raise ValueError(
+            f"known_factors has no row for {listing(periods[positions < 0])}. Index it "
+            f"by the data's time labels; its own are {listing(frame.index, 3)}."
+        )
+    columns = {}
+    for name, column in frame.iloc[positions].items():
+        columns[str(name)] = values = to_numbers(column, str(name))
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"The known factor {name!r} is missing or infinite in the period(s) "
+                f"{listing(periods[~np.isfinite(values)])}. Fill it in or drop them."
+            )
+    return pd.DataFrame(columns, periods)
+
+
+def drop_unsupported(
+    rows: Rows, spec: EffectsSpec, n_factors: int, purpose: str = ""
+) -> Rows:
+    """Drop entities and periods with no more observations than parameters.
+
+    Without factors or slopes these are PanelOLS's singletons, which stay by default.
+    """
+    if spec.singletons and n_factors == 0 and spec.per_entity == spec.entity:
+        return rows
+    index = rows.index
+    groupings = [
+        (index.entity_codes, n_factors + spec.per_entity),
+        (index.period_codes, n_factors + spec.time),
+    ]
+    if not spec.singletons:
+        groupings += [(codes, 1) for codes in rows.groups]
+    elif len(index) == np.prod(index.shape) and index.shape[1] > groupings[0][1]:
+        return rows
+    kept = supported_rows(groupings, len(index))
+    if not kept.any():
+        raise ValueError(
+            "No entity has more observations than its own parameters "
+            f"({groupings[0][1]}). Use fewer factors (n_factors) or effects."
+        )
+    if kept.all():
+        return rows
+    remaining = rows.take(kept, "in singleton or too short groups")
+    lost = [
+        f"the {kind} {listing(gone)}"
+        for kind, before, after in (
+            ("entities", index.entities, remaining.index.entities),
+            ("periods", index.periods, remaining.index.periods),
+        )
+        if len(gone := before[~before.isin(after)])
+    ]
+    warn(
+        f"Dropped {(~kept).sum()} row(s) of {' and '.join(lost) or 'other_effects'}, "
+        "which have no more observations than their own parameters (singletons)"
+        f"{purpose}.",
+        DataWarning,
+    )
+    return remaining
+
+
+class Grid:
+    """Rows and their design, and the way between the two layouts."""
+
+    def __init__(self, rows: Rows, spec: EffectsSpec) -> None:
+        self.rows, self.spec = rows, spec
+        n_entities, n_periods = self.shape = rows.index.shape
+        size = n_entities * n_periods
+        check_memory(
+            _WORKING_COPIES * size * (len(rows.x) + 2.0),
+            f"A grid of {n_entities:,} entities by {n_periods:,} periods "
+            f"({len(rows.y) / size:.2%} of it observed) with {len(rows.x)} regressors",
+            "Use coarser periods or fewer regressors, or check that the entity and "
+            "time columns are the right ones.",
+        )
+        cells = rows.index.cells()
+        in_order = len(cells) == size and bool((cells[1:] > cells[:-1]).all())
+        self._cells = None if in_order else cells
+        self.constant = _constant_combination(rows.x)
+
+    def spread(self, values: Array) -> Array:
+        """(..., n) values as (..., N, T), with zeros in missing cells."""
+        shape = (*values.shape[:-1], *self.shape)
+        if self._cells is None:
+            return values.reshape(shape)
+        spread = np.zeros((*values.shape[:-1], shape[-2] * shape[-1]), values.dtype)
+        spread[..., self._cells] = values
+        return spread.reshape(shape)
+
+    def gather(self, values: Array) -> Array:
+        """An N x T matrix in the order of the user's rows."""
+        return values.flatten() if self._cells is None else values.ravel()[self._cells]
+
+    @cached_property
+    def row_weights(self) -> Array | None:
+        """Weights scaled to a mean of one, as in PanelOLS; None if all are equal."""
+        weights = self.rows.weights
+        if weights is None or np.ptp(weights) == 0:
+            return None
+        return np.asarray(weights / weights.mean())
+
+    @cached_property
+    def design(self) -> Design:
+        rows, weights = self.rows, self.row_weights
+        if weights is None and len(rows.y) < np.prod(self.shape):
+            weights = np.ones(len(rows.y))
+        effects = Effects(
+            _known_factors(self.spec, rows.index),
+            np.ones((self.shape[0], int(self.spec.time))),
+            self.spread(rows.groups),
+        )
+        if len(rows.groups):
+            effects = effects.folded(self.spread(np.ones(len(rows.y), dtype=bool)))
+        level = None
+        if self.constant is not None and self._absorbs_constant(effects):
+            level = int(np.flatnonzero(self.constant)[0])
+        return Design(
+            self.spread(rows.y),
+            self.spread(rows.x),
+            None if weights is None else self.spread(weights),
+            effects,
+            rows.index.times,
+            level,
+        )
+
+    def _absorbs_constant(self, effects: Effects) -> bool:
+        if self.spec.entity or self.spec.time or len(self.rows.groups):
+            return True
+        return _constant_combination(effects.known_factors.T) is not None
+
+    @cached_property
+    def to_user(self) -> Array:
+        """Maps the fit's coefficients to the user's, which differ in the intercept.
+
+        When effects absorb the constant, the intercept is the mean of y - X.b.
+        """
+        design, mapping = self.design, np.eye(len(self.rows.x))
+        if design.level is not None and self.constant is not None:
+            intercept = -design.means(design.x)
+            intercept[design.level], mapping[design.level] = 1, 0
+            mapping += np.outer(self.constant, intercept)
+        return mapping
+
+    @cached_property
+    def groupings(self) -> list[Array]:
+        """The rows' codes for each categorical effect."""
+        index, spec = self.rows.index, self.spec
+        own = [index.entity_codes] * spec.entity + [index.period_codes] * spec.time
+        return [*own, *self.rows.groups]
+
+    @cached_property
+    def n_effects(self) -> int:
+        """Parameters of the additive effects, counted as PanelOLS counts them."""
+        distinct = self.groupings
+        if len(self.rows.groups):
+            distinct = []
+            for codes in sorted(self.groupings, key=lambda codes: -codes.max()):
+                if not any(is_nested(finer, codes) for finer in distinct):
+                    distinct.append(codes)
+        count = sum(int(codes.max()) for codes in distinct) + bool(distinct)
+        slopes = self.spec.per_entity - self.spec.entity
+        count += slopes * (self.shape[0] - self.spec.time)
+        return count - (self.design.level is not None)
+
+
+def _known_factors(spec: EffectsSpec, index: PanelIndex) -> Array:
+    columns, names = [np.ones(len(index.periods))] * spec.entity, ["1"] * spec.entity
+    if spec.trends:
+        if index.times is None:
+            raise unordered_periods("entity_trends")
+        trend = index.times - index.times.mean()
+        columns += [trend**power for power in range(1, spec.trends + 1)]
+        names += ["trend", "squared trend"][: spec.trends]
+    if spec.known_factors is not None:
+        columns += list(spec.known_factors.loc[index.periods].to_numpy().T)
+        names += list(spec.known_factors.columns)
+    stack = np.array(columns).reshape(len(columns), len(index.periods))
+    for position in dependent_columns(triangular_factor(stack), norms(stack)):
+        raise ValueError(
+            f"The known factor {names[position]!r} is zero, or repeats the entity "
+            "effects, the trends or another known factor. Drop it."
+        )
+    return np.asarray(np.linalg.qr(stack.T)[0]) if len(stack) else stack.T
+
+
+def _constant_combination(x: Array) -> Array | None:
+    """A c with c'x = 1 in every row: from a constant, or a full set of dummies."""
+    combination = np.zeros(len(x))
+    for position, column in enumerate(x):
+        if column[0] == column[-1] != 0 and np.ptp(column) == 0:
+            combination[position] = 1 / column[0]
+            return combination
+    if len(x) < 2:
+        return None
+    lengths = norms(x)
+    lengths[lengths == 0] = 1
+    products = x @ x.T / np.outer(lengths, lengths)
+    inverse = np.linalg.pinv(products, 1e-13, hermitian=True)
+    sums = x.sum(axis=1) / lengths
+    if sums @ inverse @ sums < (1 - 1e-6) * x.shape[1]:
+        return None
+    for _ in range(3):
+        combination += inverse @ (x @ (1 - combination @ x) / lengths) / lengths
+    combination[np.abs(combination) * lengths < 1e-9 * np.sqrt(x.shape[1])] = 0
+    return combination if np.abs(1 - combination @ x).max() < 1e-9 else None

@@ -1,0 +1,93 @@
+"""Find and explain regressors that the model cannot tell from something else."""
+
+import numpy as np
+
+from ifepanel._core.checks import listing, warn
+from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
+from ifepanel._core.typing import Array
+from ifepanel._panel.grid import Grid
+from ifepanel.exceptions import DataWarning
+
+
+def redundant_columns(grid: Grid) -> dict[int, str]:
+    """Each regressor that is collinear or absorbed, with the cause."""
+    design, names = grid.design, grid.rows.x_names
+    weighted = design.weigh(design.x)
+    lengths = norms(weighted)
+    causes = {}
+    for position, others in dependent_columns(
+        triangular_factor(weighted), lengths
+    ).items():
+        partners = listing(names[k] for k in others)
+        causes[position] = f"is collinear with {partners}" if others else "is all zero"
+    if causes or not design.effects.present:
+        return causes
+    slopes, effects = design.slopes, ", ".join(grid.spec.names(grid.rows))
+    factor = triangular_factor(design.within()[1:])
+    for position, others in dependent_columns(factor, lengths[slopes]).items():
+        partners = listing(names[k] for k in slopes[others])
+        causes[int(slopes[position])] = (
+            f"is collinear with {partners} once the effects ({effects}) are removed"
+            if others
+            else f"is absorbed by the effects ({effects})"
+        )
+    return causes
+
+
+def explain_redundant(grid: Grid, causes: dict[int, str]) -> str:
+    sentences = [f"{grid.rows.x_names[k]!r} {cause}" for k, cause in causes.items()]
+    more = f"; and {len(sentences) - 8} more" if len(sentences) > 8 else ""
+    return "; ".join(sentences[:8]) + more
+
+
+def drop_redundant(grid: Grid) -> tuple[Grid, list[str]]:
+    """The grid without collinear or absorbed regressors, and a note on each drop."""
+    notes = []
+    while causes := redundant_columns(grid):
+        notes.append(f"Regressors dropped: {explain_redundant(grid, causes)}.")
+        warn(notes[-1], DataWarning)
+        grid = Grid(grid.rows.without_columns(list(causes)), grid.spec)
+    return grid, notes
+
+
+def unidentified(grid: Grid, columns: list[int], runaway: bool) -> ValueError:
+    """The error for regressors that the solver could not estimate."""
+    if causes := redundant_columns(grid):
+        return ValueError(
+            f"The model is not identified: {explain_redundant(grid, causes)}. Remove "
+            "these regressors, or pass drop_absorbed=True."
+        )
+    names = listing(grid.rows.x_names[k] for k in columns)
+    how = "grow without bound as" if runaway else "are not identified, because"
+    return ValueError(
+        f"The coefficients of {names} {how} the factors absorb these regressors. This "
+        "happens to an intercept, to period or entity dummies, and to variables that "
+        "vary only by entity or only by time. Use EntityEffects and TimeEffects in "
+        "their place, remove them, or lower n_factors."
+    )
+
+
+def low_rank_note(grid: Grid) -> list[str]:
+    """A note on regressors that vary along one dimension only."""
+    index, names = grid.rows.index, []
+    for name, column in zip(grid.rows.x_names, grid.rows.x, strict=True):
+        by_entity = _constant_within(column, index.entity_codes)
+        if by_entity != _constant_within(column, index.period_codes):
+            names.append(name)
+    if not names:
+        return []
+    return [
+        f"{listing(names)}: varies only by entity or only by time. The factors can "
+        "nearly absorb such a low-rank regressor, so its coefficient is identified "
+        "only if the true factors differ from it."
+    ]
+
+
+def _constant_within(column: Array, codes: Array) -> bool:
+    # The first rows settle the matter for an ordinary regressor.
+    for rows in (slice(20_000), slice(None)):
+        seen = np.empty(int(codes[rows].max()) + 1)
+        seen[codes[rows]] = column[rows]
+        if (seen[codes[rows]] != column[rows]).any():
+            return False
+    return True

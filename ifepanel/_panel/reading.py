@@ -1,0 +1,204 @@
+"""Turn a model's inputs into validated rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._core.checks import choose, listing
+from ifepanel._core.typing import Array
+from ifepanel._panel.aligned import Source, category_codes, renumbered
+from ifepanel._panel.columns import to_numbers
+from ifepanel._panel.expressions import Categories, Expression
+from ifepanel._panel.formula import Values, learn_coding
+from ifepanel._panel.index import PanelIndex, as_pandas, read_index
+from ifepanel._panel.rows import Rows
+from ifepanel._panel.terms import ParsedFormula
+from ifepanel._panel.unformulated import expand, label_arrays, learn_levels
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """The inputs that both constructors share."""
+
+    entity: Any = None
+    time: Any = None
+    weights: Any = None
+    other_effects: Any = None
+    missing: str = "drop"
+
+
+def read_formula(
+    formula: str,
+    parsed: ParsedFormula,
+    data: Any,
+    namespace: Mapping[str, Any],
+    options: RowOptions,
+) -> Rows:
+    """The rows of a formula's model."""
+    frame = as_pandas(data)
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"data must be a pandas or polars DataFrame; got {type(data).__name__}."
+        )
+    frame = frame.copy(deep=False)
+    source = Source(read_index(frame, options.entity, options.time), frame)
+    codes = dict.fromkeys(code for term in parsed.terms for code in term)
+    expressions = {
+        code: Expression.capture(code, parsed.placeholders, frame, namespace)
+        for code in (parsed.outcome, *codes)
+    }
+    values: Values = {code: e.evaluate(frame, {}) for code, e in expressions.items()}
+    y, y_name = values[parsed.outcome], expressions[parsed.outcome].name
+    if isinstance(y, Categories):
+        y = to_numbers(pd.Series(y.values), y_name)[None]
+    if len(y) != 1:
+        raise ValueError(f"The outcome {y_name!r} must be a single column.")
+    checked = {
+        expressions[code].name: v.values.isna() if isinstance(v, Categories) else v
+        for code, v in values.items()
+    }
+    rows = _usable(source, y[0], y_name, checked, options)
+    if not rows.kept.all():
+        values = {code: _subset(value, rows.kept) for code, value in values.items()}
+    coding = learn_coding(parsed, {code: expressions[code] for code in codes}, values)
+    x = coding.columns(values, len(rows.y))
+    return replace(rows, x=x, x_names=coding.names, formula=formula, coding=coding)
+
+
+def _subset(value: Array | Categories, kept: Array) -> Array | Categories:
+    if isinstance(value, Categories):
+        return replace(value, values=value.values[kept])
+    return value[:, kept]
+
+
+def read_variables(dependent: Any, exog: Any, options: RowOptions) -> Rows:
+    """The rows of a model given as an outcome and regressors."""
+    dependent, exog = as_pandas(dependent), as_pandas(exog)
+    labelled = isinstance(dependent, pd.Series | pd.DataFrame)
+    if not labelled:
+        dependent, exog = label_arrays(dependent, exog)
+    if isinstance(dependent, pd.Series):
+        dependent = dependent.to_frame(
+            "y" if dependent.name is None else dependent.name
+        )
+    if isinstance(exog, pd.Series) and exog.name is None:
+        exog = exog.rename("x1")
+    keys = [key for key in (options.entity, options.time) if isinstance(key, str)]
+    holder = exog if isinstance(exog, pd.DataFrame) else dependent
+    if not holder.index.equals(dependent.index) or not holder.columns.isin(keys).any():
+        holder = dependent
+    index = read_index(holder, options.entity, options.time)
+    if exog is None:
+        exog = dependent.iloc[:, :0]
+    elif not isinstance(exog, pd.Series | pd.DataFrame):
+        exog = (
+            Source(index, None)
+            .align(exog, "exog")
+            .rename(lambda k: f"x{k + 1}", axis=1)
+        )
+    exog = Source(index, None).align(exog, "exog").set_axis(dependent.index)
+    source = Source(index, exog.copy(deep=False), labelled)
+    exog = exog.drop(columns=keys, errors="ignore").rename(columns=str)
+    dependent = dependent.drop(columns=keys, errors="ignore")
+    if dependent.shape[1] != 1:
+        raise ValueError(
+            f"dependent must be one column; it has {listing(dependent.columns)}."
+        )
+    y_name = str(dependent.columns[0])
+    y = to_numbers(dependent.iloc[:, 0], y_name)
+    checked = {y_name: y[None]}
+    for name, known in learn_levels(exog, np.ones(len(y), dtype=bool)).items():
+        column = exog[name]
+        checked[name] = (
+            to_numbers(column, name)[None]
+            if known is None
+            else column.isna().to_numpy()
+        )
+    rows = _usable(source, y, y_name, checked, options)
+    levels = learn_levels(exog, rows.kept)
+    x, names = expand(exog if rows.kept.all() else exog[rows.kept], levels)
+    return replace(rows, x=x, x_names=names, levels=levels)
+
+
+def _usable(
+    source: Source,
+    y: Array,
+    y_name: str,
+    variables: dict[str, Array],
+    options: RowOptions,
+) -> Rows:
+    """Rows without regressors yet. A variable is (m, n) numbers or a missing mask."""
+    index = source.index
+    refuse = choose("missing", options.missing, {"drop": False, "raise": True})
+    variables = variables | {y_name: y[None]}
+    weights, groups, group_names = None, np.zeros((0, len(y)), dtype=np.int64), []
+    if options.weights is not None:
+        weights = _read_weights(source, options.weights)
+        variables["weights"] = weights[None]
+    if options.other_effects is not None:
+        frame = source.align(options.other_effects, "other_effects")
+        groups, group_names = category_codes(frame), [str(c) for c in frame.columns]
+        variables["other_effects"] = groups.min(axis=0) < 0
+    missing, infinite = np.zeros(len(y), dtype=bool), {}
+    for name, values in variables.items():
+        if values.ndim == 2 and np.isfinite(values).all():
+            continue
+        absent = np.isnan(values).sum(axis=0) > 0 if values.ndim == 2 else values
+        _check_missing(index, name, absent, refuse)
+        missing |= absent
+        if values.ndim == 2:
+            infinite[name] = np.isinf(values).any(axis=0)
+    rows = Rows(
+        source=source,
+        kept=np.ones(len(y), dtype=bool),
+        index=index,
+        y=y.copy(),
+        y_name=y_name,
+        x=np.zeros((0, len(y))),
+        x_names=[],
+        weights=weights,
+        groups=renumbered(groups),
+        group_names=group_names,
+        dropped={},
+    ).take(~missing, "with missing values")
+    if rows.weights is not None:
+        rows = rows.take(rows.weights > 0, "with zero weight")
+    if not len(rows.y):
+        raise ValueError(
+            "No row is left once those with missing values or zero weight are dropped."
+        )
+    for name, mask in infinite.items():
+        if (mask & rows.kept).any():
+            raise ValueError(
+                f"{name!r} is infinite in the rows "
+                f"{index.describe_rows(mask & rows.kept)}, as the log of zero or a "
+                "division by zero would be. Drop those rows or change the term."
+            )
+    return rows
+
+
+def _check_missing(index: PanelIndex, name: str, absent: Array, refuse: bool) -> None:
+    if absent.all():
+        raise ValueError(f"{name!r} is missing (NaN) in every row.")
+    if refuse and absent.any():
+        raise ValueError(
+            f"{name!r} is missing (NaN) in the rows {index.describe_rows(absent)}. "
+            "Fill them in, or pass missing='drop'."
+        )
+
+
+def _read_weights(source: Source, given: Any) -> Array:
+    frame = source.align(given, "weights")
+    if frame.shape[1] != 1:
+        raise ValueError(f"weights must be one column; got {frame.shape[1]}.")
+    name = frame.columns[0]
+    weights = to_numbers(frame.iloc[:, 0], name if isinstance(name, str) else "weights")
+    if (weights < 0).any():
+        rows = source.index.describe_rows(weights < 0)
+        raise ValueError(
+            f"weights are negative in the rows {rows}. Weights must be positive; a zero drops its row."
+        )
+    return weights.copy()
