@@ -1,0 +1,33 @@
+"""The correction for serial correlation and heteroskedasticity over time."""
+
+from dataclasses import dataclass
+
+from ifepanel._bias.base import TIME, Bias, Correction
+from ifepanel._core.checks import check_number
+from ifepanel._core.kernels import KernelLike, get_kernel, newey_west_lags
+from ifepanel._fit.fit import Fit
+from ifepanel._tuning.context import Context
+from ifepanel._tuning.incidental import time_bias
+from ifepanel._tuning.smoothers import over_periods
+
+
+@dataclass(frozen=True)
+class Serial(Correction):
+    """Bai's C / T with a kernel in |t - s|: the remark in Gong and Kim's section 4."""
+
+    terms = (TIME,)
+
+    time_bandwidth: float | None = None
+    bias_kernel: KernelLike = "bartlett"
+
+    def estimate(self, fit: Fit, context: Context) -> Bias:
+        times = fit._design.calendar("The serial correction")
+        kernel = get_kernel(self.bias_kernel, "bias_kernel")
+        bandwidth = newey_west_lags(len(times)) + 1.0
+        if self.time_bandwidth is not None:
+            bandwidth = check_number("time_bandwidth", self.time_bandwidth)
+        return Bias(
+            time_bias(fit, over_periods(times, kernel, bandwidth)),
+            {"time_bandwidth": bandwidth},
+            {"Serial bias kernel": kernel.name, "Time bandwidth": f"{bandwidth:.4g}"},
+        )

@@ -1,0 +1,1 @@
+"""The models, which lead the data through every stage."""

@@ -1,0 +1,1 @@
+"""Results: inference, summaries and saving."""

@@ -1,0 +1,145 @@
+"""Tables as HTML and LaTeX, in which users' text stays text."""
+
+import html
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    "\n": " ",
+    "\u2212": "$-$",
+    "\u2264": r"$\leq$",
+    "\u2265": r"$\geq$",
+    **{character: "\\" + character for character in "&%$#_{}"},
+}
+# pdflatex cannot set Greek letters in text.
+_GREEK = [
+    "alpha",
+    "beta",
+    "gamma",
+    "delta",
+    "epsilon",
+    "zeta",
+    "eta",
+    "theta",
+    "iota",
+    "kappa",
+    "lambda",
+    "mu",
+    "nu",
+    "xi",
+    "-",
+    "pi",
+    "rho",
+    "varsigma",
+    "sigma",
+    "tau",
+    "upsilon",
+    "phi",
+    "chi",
+    "psi",
+    "omega",
+]
+_LATEX |= {
+    chr(0x3B1 + k): f"$\\{name}$" for k, name in enumerate(_GREEK) if name != "-"
+}
+_LATEX |= {
+    chr(0x391 + _GREEK.index(name)): f"$\\{name.title()}$"
+    for name in [
+        "gamma",
+        "delta",
+        "theta",
+        "lambda",
+        "xi",
+        "pi",
+        "sigma",
+        "upsilon",
+        "phi",
+        "psi",
+        "omega",
+    ]
+}
+_NUMBER = re.compile(r"([(\[]?-?\d+\.\d+[)\]]?)(\**)")
+
+
+def escape_latex(text: str) -> str:
+    escaped = "".join(_LATEX.get(character, character) for character in text)
+    # After a row's closing \\ or a rule, these would be read as an argument.
+    return "{}" + escaped if escaped.lstrip().startswith(("[", "*")) else escaped
+
+
+def escape_html(text: str) -> str:
+    # Notebooks typeset whatever lies between two dollar signs of one text node.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Header rows, then sections of rows with a rule between them."""
+
+    header: Sequence[Sequence[str]]
+    sections: Sequence[Sequence[Sequence[str]]]
+    align: str
+
+    def as_html(self, caption: str = "") -> str:
+        sides = {"l": "left", "r": "right", "c": "center"}
+
+        def row(cells: Sequence[str], heading: bool) -> str:
+            parts = []
+            for cell, side in zip(cells, self.align, strict=True):
+                tag = "th" if heading else "td"
+                style = f'style="text-align: {sides[side]}; padding: 0.15em 0.7em"'
+                parts.append(f"<{tag} {style}>{escape_html(cell)}</{tag}>")
+            return f"<tr>{''.join(parts)}</tr>"
+
+        rule = 'style="border-top: 1px solid; border-bottom: 1px solid"'
+        lines = ['<table style="border-collapse: collapse; margin: 0.5em 0">']
+        if caption:
+            lines.append(f"<caption>{escape_html(caption)}</caption>")
+        if self.header:
+            lines += [
+                f"<thead {rule}>",
+                *(row(r, True) for r in self.header),
+                "</thead>",
+            ]
+        for section in filter(None, self.sections):
+            lines += [f"<tbody {rule}>", *(row(r, False) for r in section), "</tbody>"]
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex(self) -> str:
+        """A booktabs ``tabular``."""
+        blocks = [
+            "\n".join(" & ".join(map(_latex_cell, row)) + r" \\" for row in rows)
+            for rows in filter(None, [self.header, *self.sections])
+        ]
+        body = "\n\\midrule\n".join(blocks)
+        return (
+            f"\\begin{{tabular}}{{{self.align}}}\n\\toprule\n{body}\n\\bottomrule\n"
+            "\\end{tabular}"
+        )
+
+
+def _latex_cell(text: str) -> str:
+    if number := _NUMBER.fullmatch(text):
+        stars = f"^{{{number[2]}}}" if number[2] else ""
+        return f"${number[1]}{stars}$"
+    return escape_latex(text)
+
+
+def html_notes(notes: Sequence[str]) -> str:
+    style = 'style="font-size: smaller; max-width: 60em"'
+    return f"<p {style}>{'<br/>'.join(map(escape_html, notes))}</p>" if notes else ""
+
+
+def latex_notes(notes: Sequence[str]) -> str:
+    if not notes:
+        return ""
+    text = " ".join(map(escape_latex, notes))
+    return f"\\par\\smallskip\n\\parbox{{0.9\\linewidth}}{{\\footnotesize {text}}}"

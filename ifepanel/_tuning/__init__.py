@@ -1,0 +1,1 @@
+"""Choices and formulas that bias terms and covariances share."""

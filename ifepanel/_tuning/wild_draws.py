@@ -1,0 +1,197 @@
+"""Refits of the cluster wild bootstrap: Gong and Kim's steps 2 to 5.
+
+A draw's outcome is the fitted common component plus residuals whose sign is flipped
+by period, so the true coefficients of the bootstrap world are zero here.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ifepanel._core.linalg import combine, flatten, invert_triangular, orthonormal
+from ifepanel._core.typing import Array
+from ifepanel._fit.complete import Solution
+from ifepanel._fit.descent import Stopping, descend
+from ifepanel._fit.fit import Fit
+from ifepanel._fit.incomplete import refit_incomplete
+from ifepanel._fit.least_squares import assemble, standardise
+from ifepanel._fit.products import SignFlipProducts
+from ifepanel._tuning.incidental import Side
+from ifepanel._tuning.pair_sums import PairBlock, PairGrid
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One refit, reduced to the J tested combinations of the coefficients.
+
+    The score's mean is minus the sum of ``own_terms`` (J,) and the kernel-weighted
+    ``pair_terms`` (J, pairs), already multiplied by the bread.
+    """
+
+    estimate: Array
+    influence: Array
+    own_terms: Array
+    pair_terms: Callable[[PairBlock], Array]
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Draws by bandwidth: (B, bias grid, J) and (B, variance grid, J, J).
+
+    For separate t tests only the diagonal of ``variances`` is filled.
+    """
+
+    corrected: Array
+    variances: Array
+    converged: Array
+
+
+class WildBootstrap:
+    """Maps a (B, T) array of signs to the statistics of those draws."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        tested: Array,
+        joint: bool,
+        bias_grid: PairGrid,
+        variance_grid: PairGrid,
+        tol: float,
+    ) -> None:
+        self.design, self.joint = fit._design, joint
+        self.loadings, self.factors, self.tested = fit.loadings, fit.factors, tested
+        self.bias_grid, self.variance_grid = bias_grid, variance_grid
+        self.stopping = Stopping(tol, fit._stopping.maxiter)
+        problem = standardise(self.design, self.design.within())
+        problem.stack[0] = fit.resid / problem.length
+        self.problem = replace(problem, pooled=np.zeros_like(problem.pooled))
+
+    def __call__(self, signs: Array) -> Statistics:
+        on_grid = self.design.scales is not None and self.factors.size
+        draws = self._grid_draws(signs) if on_grid else map(self._general_draw, signs)
+        rows = [(self._corrected(d), self._variances(d), d.converged) for d in draws]
+        return Statistics(*(np.array(column) for column in zip(*rows, strict=True)))
+
+    def _corrected(self, draw: Draw) -> Array:
+        grid = self.bias_grid
+        corrected = np.tile(draw.estimate + draw.own_terms, (len(grid.bandwidths), 1))
+        for block in grid.blocks() if self.factors.size else ():
+            corrected += block.weights @ draw.pair_terms(block).T
+        return corrected
+
+    def _variances(self, draw: Draw) -> Array:
+        grid, influence = self.variance_grid, list(draw.influence)
+        count = len(influence)
+        entries = list(combinations_with_replacement(range(count), 2))
+        entries = entries if self.joint else [(j, j) for j in range(count)]
+        variances = np.zeros((len(grid.bandwidths), count, count))
+        for j, k in entries:
+            variances[:, j, k] = np.vdot(influence[j], influence[k])
+        for block in grid.blocks():
+            for j, k in entries:
+                products = block.both_ways(influence[j], influence[k])
+                variances[:, j, k] += block.weights @ products
+        for j, k in entries:
+            variances[:, k, j] = variances[:, j, k]
+        return variances
+
+    def _grid_draws(self, signs: Array) -> Iterator[Draw]:
+        """All draws descend together, from the original fit, on the stored data."""
+        design, problem = self.design, self.problem
+        assert design.scales is not None
+        entity_scale, period_scale = (scale[:, None] for scale in design.scales)
+        factors, triangle = np.linalg.qr(self.factors * period_scale)
+        products = SignFlipProducts(
+            problem.stack,
+            (self.loadings * entity_scale) @ triangle.T / problem.length,
+            factors,
+            orthonormal(design.effects.known_factors * period_scale),
+            signs,
+        )
+        starts = np.zeros((len(signs), len(problem.pooled)))
+        guesses = np.broadcast_to(factors, (len(signs), *factors.shape))
+        descent = descend(products, starts, guesses, 0.0, self.stopping)
+        points = descent.points
+        tested = self.tested[:, design.slopes] @ invert_triangular(problem.factor)
+        tested = tested * problem.length
+        combinations = tested @ np.linalg.pinv(points.hessian, hermitian=True)
+        for member, params in enumerate(points.params):
+            yield _grid_draw(
+                products.residual(member, np.append(1, -params)),
+                combine(combinations[member], problem.stack[1:]),
+                points.factors[member],
+                tested @ params,
+                bool(descent.converged[member]),
+            )
+
+    def _general_draw(self, signs: Array) -> Draw:
+        design, problem = self.design, self.problem
+        common = self.loadings @ self.factors.T / problem.length
+        stack = problem.stack.copy()
+        stack[0] = design.span().residual(design.unweigh(stack[0] * signs) + common)
+        if self.factors.size:
+            solution = refit_incomplete(
+                design.unweigh(stack),
+                np.ones(design.shape) if design.weights is None else design.weights,
+                design.effects,
+                self.loadings,
+                self.factors,
+                self.stopping,
+            )
+        else:
+            params = flatten(stack[1:]) @ stack[0].ravel()
+            solution = Solution(params, self.loadings, self.factors, True, False, 0)
+        fit = assemble(
+            design,
+            replace(problem, stack=stack),
+            solution,
+            self.stopping,
+            self.stopping.tol,
+            check=False,
+        )
+        return _fit_draw(fit, self.tested)
+
+
+def _grid_draw(
+    resid: Array, regressors: Array, factors: Array, estimate: Array, converged: bool
+) -> Draw:
+    """``resid`` still holds the common component; ``regressors`` include the bread."""
+    loadings = resid @ factors
+    resid -= np.dot(loadings, factors.T)
+    leverage = loadings @ np.linalg.inv(loadings.T @ loadings)
+    exposures = []
+    for regressor in regressors:
+        by_period = leverage.T @ regressor
+        exposure = regressor @ factors - loadings @ (by_period @ factors)
+        regressor -= np.hstack([exposure, loadings]) @ np.vstack([factors.T, by_period])
+        regressor *= resid
+        exposures.append(exposure)
+    own = np.einsum("jir,ir->ji", exposures, leverage) @ np.einsum(
+        "it,it->i", resid, resid
+    )
+
+    def pair_terms(block: PairBlock) -> Array:
+        terms = np.array([block.both_ways(e, leverage) for e in exposures])
+        return np.asarray(terms * block.products(resid, resid))
+
+    return Draw(estimate, regressors, own, pair_terms, converged)
+
+
+def _fit_draw(fit: Fit, tested: Array) -> Draw:
+    side, combinations = Side.cross_section(fit), tested @ fit.bread
+    factors, empty = range(fit.n_factors), np.zeros((len(fit.resid), 0))
+    levered = np.hstack([empty, *(fit.resid * side.leverage(j) for j in factors)])
+    exposed = [
+        np.hstack([empty, *(fit.resid * side.exposure(slopes[:, j]) for j in factors)])
+        for slopes in combine(combinations, side.slopes)
+    ]
+    return Draw(
+        tested @ fit.params,
+        combine(combinations, fit.projected) * fit.resid,
+        np.array([np.vdot(values, levered) for values in exposed]),
+        lambda block: np.array([block.both_ways(v, levered) for v in exposed]),
+        fit.converged,
+    )

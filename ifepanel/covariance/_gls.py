@@ -1,0 +1,247 @@
+"""Bai and Liao's efficient principal components."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ifepanel._core.checks import check_flag, check_integer, check_memory, choose
+from ifepanel._core.linalg import combine, orthonormal, principal_components
+from ifepanel._core.thresholding import (
+    RULES,
+    cross_validate,
+    read_constant,
+    threshold_off_diagonal,
+)
+from ifepanel._core.typing import Array
+from ifepanel._effects.design import Design, Effects
+from ifepanel._fit.fit import Fit
+from ifepanel._fit.least_squares import least_squares, normalise
+from ifepanel._tuning.context import Context
+from ifepanel.covariance._base import CovarianceType, Estimate
+
+_STEP = 0.05
+_LEAST_EIGENVALUE = 1e-6
+_MOST_ROUNDS = 200
+_SETTLED = 1e-6
+
+
+@dataclass(frozen=True, kw_only=True)
+class EfficientPC(CovarianceType):
+    """``"gls"``: Bai and Liao (2017), which estimates the coefficients anew.
+
+    The residuals' N x N covariance is thresholded off the diagonal at
+    C sqrt(s_ii s_jj) (sqrt(log N / T) + 1 / sqrt(N)). The data, net of additive
+    effects, are whitened by it, and the covariance is the bread of that fit.
+
+    Parameters
+    ----------
+    threshold : float or "cv"
+        The constant C. It is raised in steps of 0.05 until the matrix is positive
+        definite, and ``cov_kwds`` holds the value used.
+    rule : {"soft", "hard", "scad"}
+    iterate : bool or int
+        False is the two-step Algorithm B. True repeats it until the coefficients
+        settle (Algorithm C), and a number caps the further rounds.
+    weight_matrix : DataFrame, optional
+        Your own positive definite W, labelled by entity, in place of the inverse of
+        the thresholded matrix. W need not be efficient or scaled, so the covariance
+        is then the sandwich of the paper's Remark 4.3.
+
+    Examples
+    --------
+    >>> from ifepanel import PanelIFE, simulate
+    >>> data = simulate.bai_liao(30, 40, rng=0).data
+    >>> model = PanelIFE.from_formula("y ~ x", data, n_factors=2)
+    >>> model.fit("gls", rule="scad", threshold=1.5).cov_kwds["threshold"]
+    1.5
+    """
+
+    description = (
+        "Coefficients and standard errors are GLS with a sparse cross-sectional "
+        "covariance (Bai and Liao 2017)."
+    )
+
+    threshold: float | str = 1.0
+    rule: str = "soft"
+    iterate: bool | int = False
+    weight_matrix: Any = None
+
+    def estimate(self, fit: Fit, context: Context) -> Estimate:
+        design = fit._design
+        require_complete(design, "gls")
+        check_memory(
+            8.0 * design.shape[0] ** 2,
+            f"GLS with a {design.shape[0]:,} x {design.shape[0]:,} covariance",
+            "Use cov_type='shac' with fixed bandwidths.",
+        )
+        rounds = self._rounds()
+        within = design.within()
+        constant, first, sigma = self._error_covariance(fit.resid)
+        weights = sigma if self.weight_matrix is None else self._own_inverse()
+        white, colour = _whitened_fit(fit, within, weights, fit.params)
+        settled = not rounds
+        for _ in range(rounds):
+            previous = white.params
+            resid = combine(np.append(1, -previous[design.slopes]), within)
+            if fit.n_factors:
+                factors = principal_components(resid, fit.n_factors)[1]
+                resid -= resid @ factors @ factors.T
+            # The constant never falls between rounds, or they could cycle.
+            constant, _, sigma = replace(self, threshold=constant)._error_covariance(
+                resid
+            )
+            white, colour = _whitened_fit(fit, within, sigma, previous)
+            moves = np.abs(white.params - previous) / np.sqrt(np.diag(white.bread))
+            if settled := bool((moves < _SETTLED).all()):
+                break
+        cov = white.bread.copy()
+        if self.weight_matrix is not None:
+            solved = np.linalg.solve(colour, combine(white.bread, white.projected))
+            cov = np.einsum("pit,qit->pq", solved, sigma @ solved)
+        reported = unwhitened(fit, white, colour)
+        if not settled and self.iterate is True:
+            reported = replace(reported, converged=False)
+        if design.level is not None:
+            ones = fit.projected[design.level] * fit.bread[design.level, design.level]
+            cov[design.level] = cov[:, design.level] = 0
+            cov[design.level, design.level] = np.vdot(ones, sigma @ ones)
+        notes: tuple[str, ...] = ()
+        if constant > first:
+            notes = (
+                f"The threshold constant was raised from {first:g} to {constant:g} to "
+                "make the error covariance positive definite.",
+            )
+        details = {"Threshold": f"{constant:.3g} ({self.rule})"}
+        if self.weight_matrix is not None:
+            details["GLS weights"] = "supplied"
+        options = {"threshold": constant}
+        return Estimate(cov, options, details, notes, _refit=reported, _bias_fit=white)
+
+    def _rounds(self) -> int:
+        if isinstance(self.iterate, bool | np.bool_ | str):
+            rounds = _MOST_ROUNDS * check_flag("iterate", self.iterate)
+        else:
+            rounds = check_integer("iterate", self.iterate, 0)
+        if rounds and self.weight_matrix is not None:
+            raise ValueError(
+                "iterate updates the estimated weights, so it cannot be used with "
+                "weight_matrix. Leave one of them out."
+            )
+        return rounds
+
+    def _own_inverse(self) -> Array:
+        matrix = self.weight_matrix
+        symmetric = np.abs(matrix - matrix.T).max() <= 1e-8 * np.abs(matrix).max()
+        if not (symmetric and _is_definite(matrix, 1e-12)):
+            raise ValueError("weight_matrix must be symmetric and positive definite.")
+        return np.linalg.inv((matrix + matrix.T) / 2)
+
+    def _error_covariance(self, resid: Array) -> tuple[float, float, Array]:
+        """The constant used, the one asked for, and the matrix of equation 2.4."""
+        n_entities, n_periods = resid.shape
+        rule = choose("rule", self.rule, RULES)
+        rate = math.sqrt(math.log(n_entities) / n_periods) + n_entities**-0.5
+        sample = resid @ resid.T / n_periods
+        variances = np.diag(sample).copy()
+        # An entity that is fitted exactly would get infinite weight.
+        exact = variances <= 1e-16 * variances.mean()
+        if exact.all():
+            raise ValueError("GLS needs residuals, and the model fits exactly.")
+        variances[exact] = variances[~exact].min()
+        np.fill_diagonal(sample, variances)
+
+        def matrix(constant: float) -> Array:
+            return threshold_off_diagonal(sample, variances, constant * rate, rule)
+
+        first = read_constant(self.threshold)
+        if first is None:
+            usable = []
+            for constant in np.arange(math.ceil(1 / rate / _STEP), 0, -1) * _STEP:
+                if not _is_definite(matrix(constant), _LEAST_EIGENVALUE):
+                    break
+                usable.append(round(float(constant), 10))
+            # The smallest definite matrix is nearly singular, so stay a step above.
+            grid = np.array(usable[:-1] or usable)[::-1]
+            first = float(grid[cross_validate(resid, grid * rate, rule)])
+        constant = first
+        while not _is_definite(sigma := matrix(constant), _LEAST_EIGENVALUE):
+            constant = round(constant + _STEP, 10)
+        return constant, first, sigma
+
+
+def _is_definite(matrix: Array, margin: float) -> bool:
+    """Whether the matrix, as correlations, has no eigenvalue below ``margin``."""
+    try:
+        factor = np.linalg.cholesky(matrix - margin * np.diag(np.diag(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return bool(np.isfinite(factor).all())
+
+
+def require_complete(design: Design, name: str) -> None:
+    """Refuse missing cells, naming the types that accept them."""
+    if not design.is_complete:
+        raise ValueError(
+            f"cov_type={name!r} needs a balanced panel, and "
+            f"{design.y.size - design.nobs:,} of its {design.y.size:,} cells are "
+            "missing. 'shac', 'shac_refined', 'cs', 'hr', 'phac', 'conley', "
+            "'threshold' and PanelOLS's types accept an unbalanced panel."
+        )
+
+
+def _whitened_fit(
+    fit: Fit, within: Array, sigma: Array, start: Array
+) -> tuple[Fit, Array]:
+    """The fit to data whitened by the symmetric root of ``sigma``, and that root."""
+    design = fit._design
+    if design.scales is None and fit.n_factors:
+        raise ValueError(
+            "With factors, cov_type='gls' takes no other_effects, and only weights "
+            "that vary by entity alone or by period alone. Average the weights within "
+            "entities, enter the effects as dummies, or use cov_type='shac'."
+        )
+    values, vectors = np.linalg.eigh(sigma)
+    colour = (vectors * np.sqrt(values)) @ vectors.T
+    white = (vectors / np.sqrt(values)) @ vectors.T @ within
+    x = np.zeros(design.x.shape)
+    x[design.slopes] = white[1:]
+    effects = Effects(
+        np.zeros((design.shape[1], 0)),
+        np.zeros((design.shape[0], 0)),
+        design.effects.groups[:0],
+    )
+    if design.scales is not None:
+        # The whitened data are already orthogonal to these; bias terms need them.
+        entity_scale, period_scale = (scale[:, None] for scale in design.scales)
+        effects = replace(
+            effects,
+            known_factors=design.effects.known_factors * period_scale,
+            known_loadings=orthonormal(
+                colour @ (design.effects.known_loadings * entity_scale)
+            ),
+        )
+    whitened = replace(design, y=white[0], x=x, weights=None, effects=effects)
+    result = least_squares(whitened, fit.n_factors, fit._stopping, start)
+    if design.level is not None:
+        result.params[design.level] = fit.params[design.level]
+    return result, colour
+
+
+def unwhitened(fit: Fit, white: Fit, colour: Array) -> Fit:
+    """The GLS coefficients, residuals and common component on the data's scale."""
+    design = fit._design
+    loadings, factors = colour @ white.loadings, white.factors
+    if design.scales is not None:
+        loadings = loadings / design.scales[0][:, None]
+        factors = factors / design.scales[1][:, None]
+    loadings, factors = normalise(design, loadings, factors)
+    return replace(
+        fit,
+        params=white.params,
+        resid=colour @ white.resid,
+        loadings=loadings,
+        factors=factors,
+        converged=fit.converged and white.converged,
+    )

@@ -1,0 +1,87 @@
+"""Gong and Kim's spatial HAC variance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ifepanel._core.kernels import KernelLike, get_kernel
+from ifepanel._fit.fit import Fit
+from ifepanel._tuning.bandwidths import read_grid, search_bandwidths
+from ifepanel._tuning.context import Context, metric_for
+from ifepanel._tuning.smoothers import across_entities
+from ifepanel.covariance._base import CovarianceType, Estimate
+from ifepanel.covariance._sandwich import repaired, sandwich
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpatialHAC(CovarianceType):
+    """``"shac"``: Gong and Kim (2024), equation 3.11 and section 4.
+
+    Parameters
+    ----------
+    distance : "correlation", DataFrame or distance object
+        A square frame labelled by entity, or one of :mod:`ifepanel.distance`.
+    bandwidth, bias_bandwidth : float or sequence, optional
+        The bandwidths d(2) of the variance and d(1) of the bias: each a number, or a
+        grid for the bootstrap to search. By default both are searched.
+    kernel, bias_kernel : str or callable
+        "rectangular", "bartlett", "parzen", "tukey-hanning", or a function of
+        distance / bandwidth.
+    reps : int
+        Bootstrap draws.
+    alpha : float
+        The size that the bootstrap aims at.
+    restriction : str or array, optional
+        Tune for this Wald test, not for the mean size of the slopes' t tests.
+
+    Examples
+    --------
+    >>> from ifepanel import PanelIFE, simulate
+    >>> data = simulate.gong_kim(25, 20, rng=0).data
+    >>> model = PanelIFE.from_formula("y ~ x", data, n_factors=1)
+    >>> model.fit("shac", bandwidth=[1, 2], bias_bandwidth=3).rejection_rates.shape
+    (1, 2)
+    """
+
+    description = (
+        "Standard errors allow for cross-sectional dependence (Gong and Kim 2024)."
+    )
+    auto_correction = ("shac",)
+    _own_options = ("bandwidth",)
+
+    distance: Any = "correlation"
+    bandwidth: Any = None
+    bias_bandwidth: Any = None
+    kernel: KernelLike = "rectangular"
+    bias_kernel: KernelLike = "parzen"
+    reps: int = 300
+    alpha: float = 0.05
+    restriction: Any = None
+
+    def estimate(self, fit: Fit, context: Context) -> Estimate:
+        metric, kernel = metric_for(fit, self.distance), get_kernel(self.kernel)
+        grid = read_grid("bandwidth", self.bandwidth)
+        bias_grid = read_grid("bias_bandwidth", self.bias_bandwidth)
+        corrected = "shac" in context.corrections
+        if not corrected and grid is not None and len(grid) == 1:
+            bias_grid = grid  # nothing that is used remains to be chosen
+        search = search_bandwidths(
+            fit,
+            context,
+            metric,
+            (get_kernel(self.bias_kernel, "bias_kernel"), kernel),
+            (bias_grid, grid),
+            self.reps,
+            self.alpha,
+            self.restriction,
+        )
+        smoother = across_entities(metric, kernel, search.bandwidth)
+        cov, notes = repaired(fit, sandwich(fit.influence(), smoother))
+        options = {"bandwidth": search.bandwidth}
+        if corrected or search.rates is not None:
+            options["bias_bandwidth"] = search.bias_bandwidth
+        details = {
+            "Distance": metric.name,
+            "Kernel": kernel.name,
+            "Bandwidth": f"{search.bandwidth:.4g}",
+        }
+        return Estimate(cov, options, details, search.notes + notes, _search=search)

@@ -1,0 +1,13 @@
+"""The papers' simulation designs, and a Monte Carlo runner."""
+
+from ifepanel.simulate._factor_designs import bai_liao, gong_kim, gong_slides
+from ifepanel.simulate._monte_carlo import monte_carlo
+from ifepanel.simulate._sample import Sample
+
+__all__ = [
+    "Sample",
+    "bai_liao",
+    "gong_kim",
+    "gong_slides",
+    "monte_carlo",
+]
