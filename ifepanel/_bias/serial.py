@@ -29,5 +29,8 @@ class Serial(Correction):
         return Bias(
             time_bias(fit, over_periods(times, kernel, bandwidth)),
             {"time_bandwidth": bandwidth},
-            {"Serial bias kernel": kernel.name, "Time bandwidth": f"{bandwidth:.4g}"},
+            {
+                "Serial bias kernel": kernel.name,
+                "Serial bias bandwidth": f"{bandwidth:.4g}",
+            },
         )

@@ -1,5 +1,6 @@
 """What the plug-in rules need to know about where the entities lie."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from ifepanel._core.metrics import BLOCK_CELLS, MatrixMetric, Metric
 from ifepanel._core.neighbours import EuclideanMetric, GraphMetric
 from ifepanel._core.parallel import batches
 from ifepanel._core.typing import Array
+from ifepanel._tuning.smoothers import Smoother, across_entities
 
 # Distances that differ by less than this are one distance, rounded two ways.
 TIE = 1 + 1e-9
@@ -70,6 +72,25 @@ def distinct_places(metric: Metric) -> tuple[Metric, Array]:
         rows, places = np.unique(firsts[kinds.ravel()], return_inverse=True)
         return replace(metric, matrix=metric.matrix[np.ix_(rows, rows)]), places
     return metric, np.arange(metric.size)
+
+
+def is_bounded(metric: Metric) -> bool:
+    """Whether every distance is finite."""
+    if isinstance(metric, MatrixMetric):
+        return bool(np.isfinite(metric.matrix).all())
+    return bool(np.isfinite(metric.between(np.arange(1))).all())
+
+
+def across_places(metric: Metric, kernel: Kernel, bandwidth: float) -> Smoother:
+    """The kernel weights, without a pass over all pairs where they are all one."""
+    if bandwidth == math.inf and is_bounded(metric):
+        return spread_total
+    return across_entities(metric, kernel, bandwidth)
+
+
+def spread_total(values: Array) -> Array:
+    """The smoother whose weights are all one."""
+    return np.repeat(values.sum(axis=0, keepdims=True), len(values), axis=0)
 
 
 def _evenly_spaced(size: int, count: int) -> Array:

@@ -12,10 +12,11 @@ actual pairs replaces the lattice's l_n = pi d_n^2, so any distance will do.
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ifepanel._core.checks import check_number
 from ifepanel._core.kernels import KERNELS, Kernel
 from ifepanel._core.metrics import Metric
 from ifepanel._core.typing import Array
@@ -27,6 +28,8 @@ from ifepanel._spatial.approximating import (
     serial_moments,
 )
 from ifepanel._spatial.geometry import (
+    MAX_WHOLE,
+    PATCH_SIZE,
     TIE,
     Spacing,
     distinct_places,
@@ -232,3 +235,30 @@ def choose_bandwidths(
 
 def _scaled(influence: Array) -> list[Array]:
     return [scores / np.abs(scores).max() for scores in influence if scores.any()]
+
+
+def read_bandwidth(option: str, value: Any) -> float | None:
+    """A number, or None for the plug-in rule."""
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return None
+    if isinstance(value, str) or np.ndim(value):
+        raise ValueError(f"{option} must be one number or 'auto'; got {value!r}.")
+    return check_number(option, value)
+
+
+def read_neighbor_distance(value: Any) -> float | None:
+    return None if value is None else check_number("neighbor_distance", value)
+
+
+def describe_rule(
+    chosen: str, model: Model, layout: Layout | None, kernel: Kernel
+) -> str:
+    """A sentence on how the plug-in rule chose what ``chosen`` names."""
+    text = f"Kim's (2011) plug-in rule chose {chosen} from the {model.label} model"
+    if layout is not None:
+        text += f", with neighbours up to distance {layout.threshold:.4g}"
+        if layout.spacing.size > MAX_WHOLE:
+            text += f", fitted to local groups of {PATCH_SIZE} places"
+    if curvature(kernel).kernel != kernel:
+        text += ", matching the variance of the Parzen kernel"
+    return text + "."

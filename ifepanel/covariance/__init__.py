@@ -9,6 +9,7 @@ from ifepanel.covariance._base import (
     COV_TYPES as _COV_TYPES,
 )
 from ifepanel.covariance._base import CovarianceType, Estimate, available, register
+from ifepanel.covariance._conley import Conley
 from ifepanel.covariance._gls import EfficientPC
 from ifepanel.covariance._hr import EntityHeteroskedastic
 from ifepanel.covariance._panelols import (
@@ -19,11 +20,13 @@ from ifepanel.covariance._panelols import (
     Unadjusted,
 )
 from ifepanel.covariance._partial_sample import PartialSample
+from ifepanel.covariance._phac import PanelHAC
 from ifepanel.covariance._shac import SpatialHAC
 
 __all__ = [
     "Autocorrelated",
     "Clustered",
+    "Conley",
     "Context",
     "CovarianceType",
     "DriscollKraay",
@@ -31,6 +34,7 @@ __all__ = [
     "EntityHeteroskedastic",
     "Estimate",
     "Fit",
+    "PanelHAC",
     "PartialSample",
     "Robust",
     "SpatialHAC",
@@ -45,6 +49,8 @@ _COV_TYPES.update(
         "cs": PartialSample,
         "hr": EntityHeteroskedastic,
         "gls": EfficientPC,
+        "phac": PanelHAC,
+        "conley": Conley,
         "unadjusted": Unadjusted,
         "homoskedastic": Unadjusted,
         "conventional": Unadjusted,

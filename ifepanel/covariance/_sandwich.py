@@ -9,7 +9,7 @@ from ifepanel._fit.fit import Fit
 from ifepanel._tuning.smoothers import Smoother, smooth_stack
 
 _ROUNDING = 1e-10
-_REPAIRED = (
+REPAIRED = (
     "The covariance estimate was indefinite; its negative eigenvalues were set to zero."
 )
 
@@ -53,4 +53,4 @@ def repaired(fit: Fit, cov: Array) -> tuple[Array, tuple[str, ...]]:
         slack = _ROUNDING * fit.bread[level, level] * fit.ssr / fit.nobs
         changed |= bool(cov[level, level] < least - slack)
         cov[level, level] = max(cov[level, level], least)
-    return cov, (_REPAIRED,) * changed
+    return cov, (REPAIRED,) * changed

@@ -1,0 +1,153 @@
+"""Where each row of a result fitted elsewhere lies."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._core.checks import listing, suggestion
+from ifepanel._core.metrics import Metric
+from ifepanel._core.typing import Array
+from ifepanel._panel.distances import point_metric, resolve_distance
+from ifepanel._panel.matching import as_index, as_numbers, locate
+from ifepanel._spatial.geometry import distinct_places
+from ifepanel._spatial.hosts import Rows
+from ifepanel.distance import Euclidean, GreatCircle
+
+
+def locate_rows(rows: Rows, distance: Any, entity: Any) -> tuple[Metric, Array]:
+    """The metric between distinct places, and the place of each kept row.
+
+    Places are numbered without regard to the order of the rows.
+    """
+    if distance is None or isinstance(distance, str):
+        raise ValueError(
+            f"spatial_hac cannot use distance={distance!r}. Pass a square DataFrame of "
+            "distances, or what ifepanel.distance.great_circle, .euclidean or .graph "
+            "returns."
+        )
+    if entity is not None and rows.is_panel:
+        raise ValueError("A PanelOLS result knows its entities; leave out entity=.")
+    is_points = isinstance(distance, Euclidean | GreatCircle)
+    if is_points and entity is None and _is_by_row(rows, distance):
+        metric: Metric = point_metric(distance, _points(rows, distance), rows.labels)
+        codes = np.arange(metric.size)
+    else:
+        metric, codes = _by_entity(rows, distance, entity)
+    metric, places = distinct_places(metric)
+    return metric, places[codes]
+
+
+def _labels(distance: Any) -> Any:
+    is_frame = isinstance(distance, pd.DataFrame)
+    return distance.index if is_frame else getattr(distance, "labels", None)
+
+
+def _is_by_row(rows: Rows, distance: Any) -> bool:
+    """Whether the distance's labels are whole row labels, or only their first level."""
+    if rows.is_panel:
+        return False
+    labels = _labels(distance)
+    return labels is None or rows.labels.nlevels == 1 or isinstance(labels[0], tuple)
+
+
+def _kept(rows: Rows, labels: Any, size: int, option: str) -> Array:
+    """The positions of the kept rows among values given for all rows."""
+    if labels is not None and rows.labelled:
+        known, wanted = as_index(labels), as_index(rows.labels)
+        # Repeated labels identify rows only if they are the model's own, in order.
+        if known.has_duplicates:
+            if known.equals(wanted):
+                return np.arange(size)
+            if size == rows.n_supplied and known[rows.positions].equals(wanted):
+                return rows.positions
+            raise ValueError(
+                f"{option} repeats the labels "
+                f"{listing(known[known.duplicated()].unique())}, so it cannot be "
+                "matched to the model's rows. Use reset_index before fitting."
+            )
+    return locate(
+        labels,
+        size,
+        rows.labels,
+        option,
+        labelled=rows.labelled,
+        n_supplied=rows.n_supplied,
+    )
+
+
+def _column(rows: Rows, name: str) -> Array:
+    """A column or an index level of the user's data, for the kept rows."""
+    table = rows.table
+    if table is not None and name in table.columns:
+        kept = _kept(rows, table.index, len(table), "The model's data")
+        return np.asarray(table[name].to_numpy()[kept])
+    if name in rows.labels.names:
+        return np.asarray(rows.labels.get_level_values(name))
+    known = [] if table is None else [str(column) for column in table.columns]
+    raise ValueError(
+        f"The fitted model holds no column {name!r}.{suggestion(name, known)} Only a "
+        "statsmodels formula keeps the whole table; otherwise pass the column itself."
+    )
+
+
+def _points(rows: Rows, distance: Euclidean | GreatCircle) -> Array:
+    if distance.values is None:
+        return np.column_stack(
+            [
+                as_numbers(_column(rows, name), f"The column {name!r}")
+                for name in distance.columns
+            ]
+        )
+    size = len(distance.values)
+    _check_covers_rows(rows, distance.labels)
+    return np.asarray(distance.values[_kept(rows, distance.labels, size, "distance")])
+
+
+def _check_covers_rows(rows: Rows, labels: Any) -> None:
+    n_rows = rows.labels.nunique()
+    if labels is not None and 2 * len(labels) <= n_rows:
+        raise ValueError(
+            f"distance covers {len(labels)} locations and the model has {n_rows} rows. "
+            "If rows share a location, say which with entity=."
+        )
+
+
+def _entity_of_rows(rows: Rows, entity: Any) -> pd.Index:
+    if isinstance(entity, str):
+        values = _column(rows, entity)
+    elif np.ndim(entity) == 1:
+        labels = entity.index if isinstance(entity, pd.Series) else None
+        values = np.asarray(entity)[_kept(rows, labels, len(entity), "entity")]
+    else:
+        raise ValueError(
+            "entity must be a column's name, or hold one label for each row; got a "
+            f"{type(entity).__name__} of shape {np.shape(entity)}."
+        )
+    if pd.isna(values).any():
+        raise ValueError(
+            f"entity is missing in the rows {listing(rows.labels[pd.isna(values)])}. "
+            "Fill it in, or drop these rows before fitting."
+        )
+    return as_index(values)
+
+
+def _by_entity(rows: Rows, distance: Any, entity: Any) -> tuple[Metric, Array]:
+    labelled, n_supplied = rows.labelled, None
+    if entity is not None:
+        keys, labelled = _entity_of_rows(rows, entity), True
+    elif _is_by_row(rows, distance):
+        keys, n_supplied = as_index(rows.labels), rows.n_supplied
+        _check_covers_rows(rows, _labels(distance))
+    else:
+        keys = rows.labels.get_level_values(0)
+    codes, entities = pd.factorize(keys, sort=True, use_na_sentinel=False)
+    metric = resolve_distance(
+        distance,
+        entities,
+        labelled=labelled,
+        column=lambda name: pd.Series(_column(rows, name), keys),
+        n_supplied=n_supplied,
+    )
+    assert metric is not None
+    return metric, codes

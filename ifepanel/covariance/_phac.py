@@ -1,0 +1,203 @@
+"""Kim and Sun's panel HAC: a kernel in space times a kernel in time."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ifepanel._core.checks import check_flag, choose
+from ifepanel._core.kernels import Kernel, KernelLike, get_kernel
+from ifepanel._core.linalg import combine
+from ifepanel._core.metrics import CorrelationMetric, Metric
+from ifepanel._core.typing import Array
+from ifepanel._fit.fit import Fit
+from ifepanel._spatial.approximating import PANEL_MODELS, SERIAL_MODEL, SPATIAL_MODELS
+from ifepanel._spatial.geometry import across_places, spread_total
+from ifepanel._spatial.plugin import (
+    ROOK_NEIGHBOURS,
+    Bandwidths,
+    Layout,
+    choose_bandwidths,
+    describe_rule,
+    read_bandwidth,
+    read_neighbor_distance,
+)
+from ifepanel._tuning.context import Context, metric_for
+from ifepanel._tuning.smoothers import Smoother, over_periods
+from ifepanel.covariance._base import CovarianceType, Estimate
+from ifepanel.covariance._fixed_smoothing import FixedSmoothing, mean_weight, squared
+from ifepanel.covariance._sandwich import repaired, sandwich
+
+_DEFAULT_MODEL = "time-space-simultaneous"
+_NEARLY_ONE = 0.99
+
+
+@dataclass(frozen=True, kw_only=True)
+class PanelHAC(CovarianceType):
+    """``"phac"``: Kim (2011), chapter 1, equation 1.4.
+
+    The middle matrix sums K(d_ij / d_n) K(|t - s| / d_T) V_it V_js' over all pairs
+    of cells, where V_it is the score.
+
+    Parameters
+    ----------
+    distance : "correlation", DataFrame or distance object
+        A square frame labelled by entity, or one of :mod:`ifepanel.distance`.
+    bandwidth, time_bandwidth : float or "auto"
+        d_n in the units of ``distance``, and d_T in periods. "auto" is the plug-in
+        rule (1.23), or (1.15) for the rectangular kernel. ``bandwidth=np.inf`` is
+        Driscoll and Kraay's estimator, with rule (1.28). ``time_bandwidth=np.inf``
+        sums each entity over time first, with rule (1.29); together with
+        ``bandwidth=0`` it clusters by entity.
+    kernel : str or callable
+        "rectangular", "bartlett", "parzen", "tukey-hanning", or a function of
+        distance / bandwidth. It serves in both dimensions.
+    fixed_b : bool
+        Use the fixed-smoothing F approximation of Theorem 6 in tests and intervals.
+        It leaves the standard errors as they are.
+    plugin_model : str
+        The model that approximates the scores in the plug-in rule:
+        "space-recursive" (1.16), "time-space-recursive" (1.17),
+        "time-space-simultaneous" (1.18) or "time-space-dynamic" (1.19).
+    neighbor_distance : float, optional
+        Entities this close are contiguous in that model. The default gives nine
+        entities in ten at least three neighbours.
+    restriction : str or array, optional
+        Tune for these coefficients or combinations of them, not for all the slopes.
+
+    Examples
+    --------
+    >>> from ifepanel import PanelIFE, distance, simulate
+    >>> data = simulate.kim_panel(49, 15, theta=0.3, serial=0.3, rng=0).data
+    >>> model = PanelIFE.from_formula(
+    ...     "y ~ x + EntityEffects + TimeEffects", data, n_factors=0
+    ... )
+    >>> result = model.fit("phac", distance=distance.euclidean(["row", "column"]))
+    >>> result.cov_kwds["neighbor_distance"], result.use_t
+    (1.0, True)
+    """
+
+    description = (
+        "Standard errors allow for dependence in space and in time (Kim 2011, ch. 1)."
+    )
+    auto_correction = ("shac", "serial")
+    _own_options = ("bandwidth", "time_bandwidth")
+
+    distance: Any = "correlation"
+    bandwidth: float | str | None = "auto"
+    time_bandwidth: float | str | None = "auto"
+    kernel: KernelLike = "parzen"
+    fixed_b: bool = True
+    plugin_model: str = _DEFAULT_MODEL
+    neighbor_distance: float | None = None
+    restriction: Any = None
+
+    def estimate(self, fit: Fit, context: Context) -> Estimate:
+        metric, kernel = metric_for(fit, self.distance), get_kernel(self.kernel)
+        fixed_b = check_flag("fixed_b", self.fixed_b)
+        influence = fit.influence()
+        tested = context._tested if self.restriction is None else self.restriction
+        widths, options, notes = self._bandwidths(
+            fit, metric, kernel, influence, tested
+        )
+        smoothers = _smoothers(fit, metric, kernel, widths)
+        cov, repairs = repaired(fit, sandwich(influence, *smoothers))
+        reference = None
+        if fixed_b:
+            reference = FixedSmoothing(
+                mean_weight(fit.observed, *smoothers),
+                mean_weight(
+                    fit.observed, *_smoothers(fit, metric, squared(kernel), widths)
+                ),
+            )
+            notes.append(reference.describe())
+        details = {
+            "Distance": metric.name,
+            "Kernel": kernel.name,
+            "Bandwidth": f"{widths.space:.4g}",
+            "Time bandwidth": f"{widths.time:.4g}",
+        }
+        return Estimate(
+            cov,
+            options | {"bandwidth": widths.space, "time_bandwidth": widths.time},
+            details,
+            (*notes, *repairs),
+            reference,
+            _bias_defaults=self._for_corrections(fit, widths, *smoothers),
+        )
+
+    def _bandwidths(
+        self, fit: Fit, metric: Metric, kernel: Kernel, influence: Array, tested: Array
+    ) -> tuple[Bandwidths, dict[str, Any], list[str]]:
+        space = read_bandwidth("bandwidth", self.bandwidth)
+        time = read_bandwidth("time_bandwidth", self.time_bandwidth)
+        threshold = read_neighbor_distance(self.neighbor_distance)
+        model = choose("plugin_model", self.plugin_model, PANEL_MODELS)
+        unused = ["plugin_model"] * (self.plugin_model != _DEFAULT_MODEL)
+        layout = None
+        if space is not None and (time is not None or space in (0, math.inf)):
+            model = SERIAL_MODEL
+            unused += ["neighbor_distance"] * (threshold is not None)
+        else:
+            layout = Layout(metric, ROOK_NEIGHBOURS, threshold)
+            if time in (0, math.inf):
+                model = SPATIAL_MODELS["ar"]
+            else:
+                unused = []
+        notes = [f"With these bandwidths {name} plays no part." for name in unused]
+        if space is not None and time is not None:
+            return Bandwidths(space, time), {}, notes
+        widths = choose_bandwidths(
+            combine(tested, influence),
+            _calendar(fit, time),
+            layout,
+            kernel,
+            model,
+            bandwidth=space,
+            time_bandwidth=time,
+        )
+        chosen = "the bandwidth in " + ("space" if space is None else "time")
+        chosen = "both bandwidths" if space is None and time is None else chosen
+        options = {} if layout is None else {"neighbor_distance": layout.threshold}
+        return widths, options, [describe_rule(chosen, model, layout, kernel), *notes]
+
+    def _for_corrections(
+        self,
+        fit: Fit,
+        widths: Bandwidths,
+        across: Smoother | None,
+        over_time: Smoother | None,
+    ) -> dict[str, Any]:
+        """The kernel and bandwidths, unless they give every pair full weight.
+
+        Residuals are orthogonal to loadings and factors, so such weights estimate
+        any bias as zero. The correction then chooses its own bandwidth.
+        """
+        defaults: dict[str, Any] = {"bias_kernel": self.kernel}
+        n_entities, n_periods = fit.resid.shape
+        for option, width, smoother, size in (
+            ("bias_bandwidth", widths.space, across, n_entities),
+            ("time_bandwidth", widths.time, over_time, n_periods),
+        ):
+            cells = np.ones((size, 1))
+            if not fit.n_factors or mean_weight(cells, smoother, None) < _NEARLY_ONE:
+                defaults[option] = width
+        return defaults
+
+
+def _calendar(fit: Fit, time_bandwidth: float | None) -> Array:
+    if time_bandwidth in (0, math.inf):
+        return np.arange(fit.resid.shape[1])
+    return fit._design.calendar("The kernel in time of cov_type='phac'")
+
+
+def _smoothers(
+    fit: Fit, metric: Metric, kernel: Kernel, widths: Bandwidths
+) -> tuple[Smoother | None, Smoother | None]:
+    # Residuals can be perfectly correlated by chance, but zero means no neighbours.
+    alone = widths.space == 0 and isinstance(metric, CorrelationMetric)
+    across = None if alone else across_places(metric, kernel, widths.space)
+    if widths.time == math.inf:
+        return across, spread_total
+    return across, over_periods(_calendar(fit, widths.time), kernel, widths.time)
