@@ -171,11 +171,7 @@ class PanelIFE(PanelModel, kind="PanelIFE"):
         <PanelIFE: y ~ x + EntityEffects; 49 entities, 40 periods>
         """
         parsed = parse_formula(formula)
-        for effect in parsed.effects:
-            if not options.setdefault(f"{effect}_effects", True):
-                raise ValueError(
-                    f"The formula has {effect} effects, but {effect}_effects is False."
-                )
+        options = parsed.with_effects(options)
         row_options = RowOptions(entity, time, weights, other_effects, missing)
         rows = read_formula(
             formula, parsed, data, formula_namespace(eval_env), row_options

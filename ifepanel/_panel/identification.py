@@ -34,18 +34,31 @@ def redundant_columns(grid: Grid) -> dict[int, str]:
     return causes
 
 
-def explain_redundant(grid: Grid, causes: dict[int, str]) -> str:
-    sentences = [f"{grid.rows.x_names[k]!r} {cause}" for k, cause in causes.items()]
+def explain_redundant(names: list[str], causes: dict[int, str]) -> str:
+    sentences = [f"{names[k]!r} {cause}" for k, cause in causes.items()]
     more = f"; and {len(sentences) - 8} more" if len(sentences) > 8 else ""
     return "; ".join(sentences[:8]) + more
+
+
+def redundant_error(names: list[str], causes: dict[int, str]) -> ValueError:
+    return ValueError(
+        f"The model is not identified: {explain_redundant(names, causes)}. Remove "
+        "these regressors, or pass drop_absorbed=True."
+    )
+
+
+def warn_of_dropping(names: list[str], causes: dict[int, str]) -> str:
+    """Warn that regressors are dropped, and return the note for the summary."""
+    note = f"Regressors dropped: {explain_redundant(names, causes)}."
+    warn(note, DataWarning)
+    return note
 
 
 def drop_redundant(grid: Grid) -> tuple[Grid, list[str]]:
     """The grid without collinear or absorbed regressors, and a note on each drop."""
     notes = []
     while causes := redundant_columns(grid):
-        notes.append(f"Regressors dropped: {explain_redundant(grid, causes)}.")
-        warn(notes[-1], DataWarning)
+        notes.append(warn_of_dropping(grid.rows.x_names, causes))
         grid = Grid(grid.rows.without_columns(list(causes)), grid.spec)
     return grid, notes
 
@@ -53,10 +66,7 @@ def drop_redundant(grid: Grid) -> tuple[Grid, list[str]]:
 def unidentified(grid: Grid, columns: list[int], runaway: bool) -> ValueError:
     """The error for regressors that the solver could not estimate."""
     if causes := redundant_columns(grid):
-        return ValueError(
-            f"The model is not identified: {explain_redundant(grid, causes)}. Remove "
-            "these regressors, or pass drop_absorbed=True."
-        )
+        return redundant_error(grid.rows.x_names, causes)
     names = listing(grid.rows.x_names[k] for k in columns)
     how = "grow without bound as" if runaway else "are not identified, because"
     return ValueError(

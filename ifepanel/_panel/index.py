@@ -181,6 +181,14 @@ def get_column(frame: pd.DataFrame, name: Any, wanted_by: str) -> pd.Series:
     raise ValueError(f"{wanted_by} names {name!r}, {not_a_column(frame, name)}")
 
 
+def level_of(frame: pd.DataFrame, name: Any, level: int, wanted_by: str) -> pd.Index:
+    """New rows' entities (level 0) or periods (1): by name, or else by position."""
+    named = name in frame.columns or (name is not None and name in frame.index.names)
+    if frame.index.nlevels == 2 and not named:
+        return frame.index.get_level_values(level)
+    return pd.Index(get_column(frame, name, wanted_by))
+
+
 def not_a_column(frame: pd.DataFrame, name: Any) -> str:
     """The end of a message about a name that the data lack."""
     names = [str(n) for n in (*frame.columns, *frame.index.names) if n is not None]

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import patsy
 
@@ -22,6 +23,15 @@ class ParsedFormula:
     terms: list[tuple[str, ...]]
     effects: frozenset[str]
     placeholders: dict[str, str]
+
+    def with_effects(self, options: dict[str, Any]) -> dict[str, Any]:
+        """A model's options, with those that the formula's effects imply."""
+        for effect in self.effects:
+            if not options.get(f"{effect}_effects", True):
+                raise ValueError(
+                    f"The formula has {effect} effects, but {effect}_effects is False."
+                )
+        return {f"{effect}_effects": True for effect in self.effects} | options
 
 
 def display_name(code: str, placeholders: dict[str, str]) -> str:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -20,7 +21,7 @@ class PanelResults(Saveable, InferenceResults):
     release would compute them. ``remove_data`` sets the per-row ones to None.
     """
 
-    _title: ClassVar[str]
+    _title: str
     _SAVED: ClassVar[tuple[str, ...]] = (
         "params",
         "params_uncorrected",
@@ -145,8 +146,8 @@ class PanelResults(Saveable, InferenceResults):
         """The summary whose ``tables`` are DataFrames."""
         contents = self._contents(yname, xname, title, alpha, float_format)
         names = {"coef": "Coef.", "std err": "Std.Err.", "uncorrected": "Uncorrected"}
-        contents.coefficients.rename(columns=names, inplace=True)
-        return Summary2(contents)
+        table = contents.coefficients.rename(columns=names)
+        return Summary2(replace(contents, coefficients=table))
 
     def __repr__(self) -> str:
         return self.summary.as_text()

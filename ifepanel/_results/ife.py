@@ -10,7 +10,7 @@ from ifepanel._core.checks import choose, listing
 from ifepanel._core.typing import Array
 from ifepanel._fit.fit import Fit
 from ifepanel._panel.expressions import caller_namespace
-from ifepanel._panel.index import get_column
+from ifepanel._panel.index import level_of
 from ifepanel._results.panelols import PanelOLSAttributes
 from ifepanel._results.summary import format_number
 
@@ -257,10 +257,7 @@ class PanelIFEResults(PanelOLSAttributes, kind="PanelIFEResults"):
             )
         positions = []
         for level, known in enumerate((self.loadings.index, self.factors.index)):
-            if frame.index.nlevels == 2 and known.name not in frame.columns:
-                labels = frame.index.get_level_values(level)
-            else:
-                labels = pd.Index(get_column(frame, known.name, "which='full'"))
+            labels = level_of(frame, known.name, level, "which='full'")
             positions.append(known.get_indexer(labels))
             if (unseen := positions[-1] < 0).any():
                 named = listing(labels[unseen].unique())
