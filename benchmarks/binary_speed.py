@@ -1,0 +1,100 @@
+"""Speed and memory of the fixed-effects probit, against their targets.
+
+    IFEPANEL_DATA=<folder with psid.csv> python benchmarks/binary_speed.py
+
+Times are the best of a few runs on one thread, and count only as ratios.
+"""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+
+from ifepanel import PanelProbit
+from ifepanel._core.parallel import one_thread
+
+FORMULA = "LFP ~ KID1 + KID2 + KID3 + np.log(INCH) + AGE + I(AGE**2) + EntityEffects"
+
+
+def best_time(function, repeats):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def psid_ratios(path):
+    data = pd.read_csv(path).set_index(["ID", "TIME"])
+    model = PanelProbit.from_formula(FORMULA, data)
+    y, x = data["LFP"], pd.DataFrame(model.exog, data.index, model.exog_names)
+    # statsmodels gets the easier problem: only the entities whose outcome varies.
+    varies = y.groupby("ID").transform("nunique") == 2
+    dummies = pd.get_dummies(y[varies].index.get_level_values("ID"), dtype=float)
+    outcome, design = y[varies].to_numpy(), np.hstack([x[varies], dummies])
+
+    theirs = best_time(lambda: sm.Probit(outcome, design).fit(disp=0).bse, 2)
+    ours = best_time(lambda: PanelProbit(y, x).fit(False).bse, 20)
+    # The fit alone, without reading the data, is the stricter unit for the draws.
+    one_fit = best_time(lambda: model.fit(False), 20)
+    draws = best_time(lambda: model.fit(reps=1000, n_jobs=1, progress=False), 3)
+    print(
+        f"PSID: statsmodels {theirs:.2f} s; model and fit {1000 * ours:.1f} ms; "
+        f"fit alone {1000 * one_fit:.1f} ms; with 1,000 draws {draws:.2f} s"
+    )
+    return [
+        ("Speed over statsmodels with dummies", theirs / ours, ">=", 50),
+        ("1,000 two-step draws, in uncorrected fits", draws / one_fit, "<=", 300),
+    ]
+
+
+def million_rows(n_entities=100_000, n_periods=10, n_regressors=6, reps=50):
+    """Peak gigabytes of this process. Memory does not grow with the draws."""
+    rng = np.random.default_rng(0)
+    index = pd.MultiIndex.from_product([range(n_entities), range(n_periods)])
+    x = pd.DataFrame(rng.normal(size=(len(index), n_regressors)), index).add_prefix("x")
+    latent = 0.2 * x.sum(axis=1) + np.repeat(rng.normal(0, 0.5, n_entities), n_periods)
+    with one_thread():
+        start = time.perf_counter()
+        model = PanelProbit(latent > rng.normal(size=len(index)), x)
+        model.fit(False)
+        middle = time.perf_counter()
+        result = model.fit(reps=reps, progress=False)
+        end = time.perf_counter()
+        result.get_margeff(at="mean", progress=False)
+    print(
+        f"A million rows, {n_regressors} regressors: model and fit "
+        f"{middle - start:.1f} s; with {reps} draws {end - middle:.1f} s"
+    )
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def main():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        peak = pool.submit(million_rows).result()
+    rows = [("Peak GB for a million rows", peak, "<=", 2)]
+    path = Path(os.environ.get("IFEPANEL_DATA", "")) / "psid.csv"
+    if path.is_file():
+        with one_thread():
+            rows += psid_ratios(path)
+    else:
+        print("Skipping the PSID ratios: IFEPANEL_DATA names no folder with psid.csv.")
+    missed = False
+    for name, value, side, target in rows:
+        met = value >= target if side == ">=" else value <= target
+        missed |= not met
+        print(f"{name}: {value:.4g} (target {side} {target}){'' if met else ' MISSED'}")
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
