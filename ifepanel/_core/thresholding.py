@@ -52,6 +52,11 @@ def threshold_off_diagonal(
     return result
 
 
+def held_out_blocks(n_periods: int) -> list[Array]:
+    """The positions in each of round(log T) runs of periods, and at least two."""
+    return np.array_split(np.arange(n_periods), max(round(math.log(n_periods)), 2))
+
+
 def cross_validate(resid: Array, levels: Array, rule: Rule) -> int:
     """The position of the level that best predicts held-out covariances.
 
@@ -60,8 +65,8 @@ def cross_validate(resid: Array, levels: Array, rule: Rule) -> int:
     """
     n_periods = resid.shape[1]
     total, losses = resid @ resid.T, np.zeros(len(levels))
-    n_blocks = max(round(math.log(n_periods)), 2)
-    for block in np.array_split(resid, n_blocks, axis=1):
+    for periods in held_out_blocks(n_periods):
+        block = resid[:, periods]
         products, length = block @ block.T, block.shape[1]
         training = (total - products) / (n_periods - length)
         variances = np.abs(np.diag(training))
