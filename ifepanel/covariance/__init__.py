@@ -10,6 +10,7 @@ from ifepanel.covariance._base import (
 )
 from ifepanel.covariance._base import CovarianceType, Estimate, available, register
 from ifepanel.covariance._conley import Conley
+from ifepanel.covariance._fgls import FeasibleGLS
 from ifepanel.covariance._gls import EfficientPC
 from ifepanel.covariance._hr import EntityHeteroskedastic
 from ifepanel.covariance._panelols import (
@@ -22,6 +23,7 @@ from ifepanel.covariance._panelols import (
 from ifepanel.covariance._partial_sample import PartialSample
 from ifepanel.covariance._phac import PanelHAC
 from ifepanel.covariance._shac import SpatialHAC
+from ifepanel.covariance._threshold import UnknownClusters
 
 __all__ = [
     "Autocorrelated",
@@ -33,12 +35,14 @@ __all__ = [
     "EfficientPC",
     "EntityHeteroskedastic",
     "Estimate",
+    "FeasibleGLS",
     "Fit",
     "PanelHAC",
     "PartialSample",
     "Robust",
     "SpatialHAC",
     "Unadjusted",
+    "UnknownClusters",
     "available",
     "register",
 ]
@@ -51,6 +55,8 @@ _COV_TYPES.update(
         "gls": EfficientPC,
         "phac": PanelHAC,
         "conley": Conley,
+        "threshold": UnknownClusters,
+        "fgls": FeasibleGLS,
         "unadjusted": Unadjusted,
         "homoskedastic": Unadjusted,
         "conventional": Unadjusted,

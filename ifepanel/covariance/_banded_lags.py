@@ -1,0 +1,26 @@
+"""The band's width and the threshold's rate, which "fgls" and "threshold" share."""
+
+import math
+
+import numpy as np
+
+from ifepanel._core.checks import check_integer
+from ifepanel._core.kernels import newey_west_lags
+from ifepanel._core.typing import Array
+from ifepanel._effects.design import Design
+
+
+def lags_and_calendar(given: object, design: Design, name: str) -> tuple[int, Array]:
+    """The ``lags`` option, and the periods' positions; without lags any order does."""
+    n_periods = design.shape[1]
+    lags = min(newey_west_lags(n_periods), n_periods - 1)
+    if given is not None:
+        lags = check_integer("lags", given, 0, n_periods - 1)
+    if lags:
+        return lags, design.calendar(f"cov_type={name!r}, unless lags=0,")
+    return 0, np.arange(n_periods)
+
+
+def threshold_rate(lags: int, n_entities: int, n_periods: int) -> float:
+    """The paper's gamma_T = sqrt(log(L N) / T), with L at least 1."""
+    return math.sqrt(math.log(max(lags, 1) * n_entities) / n_periods)
