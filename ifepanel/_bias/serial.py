@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ifepanel._bias.base import TIME, Bias, Correction
 from ifepanel._core.checks import check_number
 from ifepanel._core.kernels import KernelLike, get_kernel, newey_west_lags
@@ -21,11 +23,13 @@ class Serial(Correction):
     bias_kernel: KernelLike = "bartlett"
 
     def estimate(self, fit: Fit, context: Context) -> Bias:
-        times = fit._design.calendar("The serial correction")
+        times = np.arange(fit.resid.shape[1])
         kernel = get_kernel(self.bias_kernel, "bias_kernel")
         bandwidth = newey_west_lags(len(times)) + 1.0
         if self.time_bandwidth is not None:
             bandwidth = check_number("time_bandwidth", self.time_bandwidth)
+        if 0 < bandwidth < np.inf:  # at either extreme the order does not matter
+            times = fit._design.calendar("The serial correction")
         return Bias(
             time_bias(fit, over_periods(times, kernel, bandwidth)),
             {"time_bandwidth": bandwidth},
