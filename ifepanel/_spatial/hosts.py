@@ -159,7 +159,7 @@ def _read_likelihood(results: Any) -> Host:
     _check_statsmodels(results)
     model, params = results.model, np.asarray(results.params)
     # The dispersion cancels from the sandwich, so any common value serves.
-    scale = {"scale": 1.0} if hasattr(model, "family") else {}
+    scale = {"scale": 1.0} if type(model).__name__ == "GLM" else {}
     scores = np.asarray(model.score_obs(params, **scale))
     information = -np.asarray(model.hessian(params, **scale))
     lengths = np.sqrt(np.abs(information.diagonal()))
