@@ -47,7 +47,8 @@ def _bartlett(x: Array) -> Array:
 
 def _parzen(x: Array) -> Array:
     rest = 1 - x
-    return np.where(x <= 0.5, 1 - 6 * x * x * rest, 2 * rest * rest * rest)
+    inner, outer = 1 - 6 * x * x * rest, 2 * rest * rest * rest
+    return np.asarray(np.where(x <= 0.5, inner, outer))
 
 
 def _tukey_hanning(x: Array) -> Array:

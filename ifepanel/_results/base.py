@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import pandas as pd
