@@ -3,12 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ifepanel._binary.correction import Corrected, Correction, Outcome, Run
-from ifepanel._binary.information import diagonalize
+from ifepanel._binary.information import Information, diagonalize
 from ifepanel._binary.likelihood import Fit, profile
 from ifepanel._binary.sample import Estimate
 from ifepanel._binary.targets import Target
 from ifepanel._core.typing import Array
+
+_SATURATED_WEIGHT = 0.01
+_HARMLESS_STANDARD_ERRORS = 0.5
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,7 @@ class Analytical(Correction):
         information = diagonalize(sample, weights)
         bias = information.to_coef @ (score_bias @ information.columns)
         estimate = profile(fit, fit.estimate.coef - bias)
+        counts = {"saturated": _count_saturated(fit, information, score_bias)}
 
         weights, score_bias = _score_bias(fit, estimate)
         variance = 1 / sample.totals(weights)
@@ -34,7 +40,7 @@ class Analytical(Correction):
             )
             for target in targets
         ]
-        return Outcome(estimate, corrected)
+        return Outcome(estimate, corrected, counts)
 
 
 def _score_bias(fit: Fit, at: Estimate) -> tuple[Array, Array]:
@@ -43,3 +49,14 @@ def _score_bias(fit: Fit, at: Estimate) -> tuple[Array, Array]:
     weights = fit.link.expected_weight(index)
     shares = weights / sample.spread(sample.totals(weights))
     return weights, -shares * fit.link.pdf_slope(index) / 2
+
+
+def _count_saturated(fit: Fit, information: Information, score_bias: Array) -> int:
+    """How many entities are predicted almost exactly, if they sway the correction.
+
+    They carry no information, yet their terms in the bias grow with their regressors.
+    """
+    saturated = information.entity_weights < _SATURATED_WEIGHT
+    shift = (score_bias * fit.sample.spread(saturated)) @ information.columns
+    sways = np.linalg.norm(shift) > _HARMLESS_STANDARD_ERRORS
+    return int(saturated.sum()) if sways else 0

@@ -44,7 +44,7 @@ class Corrected:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The corrected parameters and targets, and counts of the irregular draws."""
+    """The corrected parameters and targets, and counts of what was irregular."""
 
     estimate: Estimate
     targets: list[Corrected]

@@ -67,7 +67,8 @@ def infer(
         raise ValueError(
             "The information matrix is singular at the estimate, so there are no "
             "standard errors. The regressors come close to predicting "
-            f"{panel.rows.y_name!r} exactly: use fewer of them."
+            f"{panel.rows.y_name!r} exactly: use fewer of them, or another "
+            "bias_correction."
         ) from None
     return Inference(
         correction,
@@ -96,7 +97,13 @@ def correction_notes(panel: BinaryPanel, inference: Inference) -> list[str]:
     notes: list[str] = []
     if isinstance(correction, NoCorrection):
         return []
-    doubts = _design_doubts(panel)
+    doubts = _design_doubts(panel) + _size_doubts(panel, inference)
+    if saturated := inference.counts.get("saturated"):
+        doubts.append(
+            f"The regressors predict the outcomes of {saturated} entities almost "
+            "exactly. The analytical formula fails there, and they move the estimate "
+            "by over half a standard error. Use bias_correction='bootstrap'."
+        )
     if isinstance(correction, Bootstrap):
         if correction.k == 1:
             doubts.append("One Newton step removes little of the bias. Use k=2.")
@@ -126,6 +133,20 @@ def _design_doubts(panel: BinaryPanel) -> list[str]:
             "exogenous regressors, and leave the bias of a dynamic model in place."
         )
     return doubts
+
+
+def _size_doubts(panel: BinaryPanel, inference: Inference) -> list[str]:
+    """Every correction assumes that the bias is small beside the estimate."""
+    before, after = inference.uncorrected, inference.corrected.values
+    limit = np.abs(before) / 2 + 2 * np.sqrt(np.diag(inference.cov))
+    large = np.flatnonzero(np.abs(before - after) > limit)
+    if not len(large):
+        return []
+    return [
+        f"The correction changes {listing(panel.rows.x_names[k] for k in large)} by "
+        "well over half, which is more than its theory covers. The panel is too short "
+        "or the outcome too predictable: compare with the other corrections."
+    ]
 
 
 def _irregular_draws(

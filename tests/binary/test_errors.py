@@ -204,8 +204,23 @@ def test_separated_draws_of_the_full_bootstrap_are_counted(movers):
 
 
 def test_two_periods_and_lagged_outcomes_warn(data):
-    with pytest.warns(InferenceWarning, match="2.00 periods on average"):
-        simulate.kim_binary(300, 2, rng=0).model().fit("analytical")
+    with pytest.warns(InferenceWarning) as caught:
+        simulate.kim_binary(5000, 2, rng=0).model().fit(reps=10, k=3)
+    assert "2.00 periods on average" in str(caught[0].message)
+    assert "changes 'x' by well over half" in str(caught[1].message)
     dynamic = data.assign(before=data.groupby("id")["y"].shift())
     with pytest.warns(InferenceWarning, match="'before' is the lagged outcome"):
         PanelProbit(dynamic["y"], dynamic[["x", "before"]]).fit("analytical")
+
+
+@KINDS
+def test_an_exactly_predicted_entity_sways_only_the_analytical_correction(movers, kind):
+    first = movers.index.get_level_values("id") == movers.index[0][0]
+    far = movers["x"].mask(first, 15 * movers["y"])
+    model = kind(movers["y"], far)
+    with pytest.warns(InferenceWarning) as caught:
+        model.fit("analytical")
+    assert "outcomes of 1 entities almost exactly" in str(caught[-1].message)
+    result, expected = model.fit(), kind(movers["y"][~first], far[~first]).fit()
+    error = np.hypot(result.simulation_error, expected.simulation_error)
+    assert (abs(result.params - expected.params) < 4 * error).all()

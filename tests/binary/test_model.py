@@ -12,6 +12,8 @@ from ifepanel import DataWarning, InferenceWarning, PanelLogit, PanelProbit
 
 FORMULA = "y ~ x + z + d + EntityEffects"
 DOUBLE = {"reps": 39, "double_bootstrap": True, "inner_reps": 3}
+# Time effects are many parameters for so small a panel, and the models say so.
+OVERFITTED = pytest.mark.filterwarnings("ignore:The correction changes")
 METHODS = pytest.mark.parametrize(
     "options",
     [
@@ -161,6 +163,7 @@ def test_unvarying_entities_are_counted_and_predicted(data, movers):
     assert_array_equal(result.predict()[rest], data.loc[rest, "y"])
 
 
+@OVERFITTED
 def test_a_period_with_unvarying_entities_only(data, movers):
     extra = data.drop(movers.index).iloc[:1].rename(lambda _: 1990, level="year")
     longer = pd.concat([data, extra])
@@ -243,6 +246,7 @@ def test_double_bootstrap_tests_agree_with_its_intervals(data):
 
 
 @METHODS
+@OVERFITTED
 def test_saving(data, options):
     result = fit(data, FORMULA + " + TimeEffects", **options)
     margins = result.get_margeff(atexog={"x": 1})

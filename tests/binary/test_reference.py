@@ -12,6 +12,8 @@ PAIRS = pytest.mark.parametrize(
     ("ours", "theirs"), [(PanelProbit, smf.probit), (PanelLogit, smf.logit)]
 )
 NAMES = ["x", "z", "d"]
+# Time effects are many parameters for so small a panel, and the models say so.
+OVERFITTED = pytest.mark.filterwarnings("ignore:The correction changes")
 
 # From the R packages bife and alpaca, which agree to 3e-10. Columns: coefficient,
 # its standard error, average effect, its standard error.
@@ -116,6 +118,7 @@ def test_average_effects_equal_statsmodels(data, movers, ours, theirs, dummy):
 @PAIRS
 @pytest.mark.parametrize("time_effects", [False, True])
 @pytest.mark.parametrize("balanced", [False, True])
+@OVERFITTED
 def test_jackknife_equals_refitting(
     data, complete, ours, theirs, time_effects, balanced
 ):
@@ -137,6 +140,7 @@ def test_jackknife_equals_refitting(
     assert_allclose([result.params, result.get_margeff().params], expected, rtol=1e-6)
 
 
+@OVERFITTED
 def test_effects_after_the_jackknife_maximize_the_likelihood(movers):
     result = PanelLogit(movers["y"], movers[NAMES], time_effects=True).fit("jackknife")
     score = movers["y"] - result.predict()
