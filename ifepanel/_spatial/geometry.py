@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ifepanel._core.kernels import Kernel
-from ifepanel._core.metrics import BLOCK_CELLS, MatrixMetric, Metric
+from ifepanel._core.metrics import BLOCK_CELLS, CorrelationMetric, MatrixMetric, Metric
 from ifepanel._core.neighbours import EuclideanMetric, GraphMetric
 from ifepanel._core.parallel import batches
 from ifepanel._core.typing import Array
@@ -81,10 +81,23 @@ def is_bounded(metric: Metric) -> bool:
     return bool(np.isfinite(metric.between(np.arange(1))).all())
 
 
+def check_informative(metric: Metric, bandwidth: float | None) -> None:
+    """Over two periods, the correlations of demeaned residuals are all 1 or -1."""
+    too_short = isinstance(metric, CorrelationMetric) and metric.resid.shape[1] < 3
+    if too_short and bandwidth not in (0, math.inf):
+        raise ValueError(
+            "The correlation distance needs at least 3 periods. Pass distance=, for "
+            "example ifepanel.distance.great_circle(lat, lon)."
+        )
+
+
 def across_places(metric: Metric, kernel: Kernel, bandwidth: float) -> Smoother:
     """The kernel weights, without a pass over all pairs where they are all one."""
     if bandwidth == math.inf and is_bounded(metric):
         return spread_total
+    if bandwidth == 0 and isinstance(metric, CorrelationMetric):
+        # Residuals can be perfectly correlated by chance; zero means no neighbours.
+        return np.copy
     return across_entities(metric, kernel, bandwidth)
 
 

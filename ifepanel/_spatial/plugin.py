@@ -78,7 +78,8 @@ class Layout:
     """The places of the entities, and the contiguity that the models assume.
 
     Places no farther apart than ``neighbor_distance`` are contiguous. By default
-    that distance gives nine places in ten at least ``n_neighbours`` others.
+    that distance gives nine places in ten at least ``n_neighbours`` others, or an
+    eighth of all places if that is fewer.
     """
 
     metric: Metric
@@ -98,7 +99,7 @@ class Layout:
     def threshold(self) -> float:
         spacing = self.spacing
         if self.neighbor_distance is None:
-            return spacing.radius(self.n_neighbours)
+            return spacing.radius(min(self.n_neighbours, max(spacing.size // 8, 1)))
         closest = spacing.smallest_gap
         if self.neighbor_distance * TIE < closest:
             raise ValueError(

@@ -10,7 +10,7 @@ from ifepanel._core.kernels import KERNELS, KernelLike, get_kernel
 from ifepanel._core.linalg import combine, gram
 from ifepanel._fit.fit import Fit
 from ifepanel._spatial.approximating import SPATIAL_MODELS
-from ifepanel._spatial.geometry import across_places
+from ifepanel._spatial.geometry import across_places, check_informative
 from ifepanel._spatial.plugin import (
     QUEEN_NEIGHBOURS,
     Layout,
@@ -69,6 +69,7 @@ class Conley(CovarianceType):
     def estimate(self, fit: Fit, context: Context) -> Estimate:
         metric, kernel = metric_for(fit, self.distance), get_kernel(self.kernel)
         bandwidth = read_bandwidth("bandwidth", self.bandwidth)
+        check_informative(metric, bandwidth)
         lags = check_integer("lags", self.lags, 0)
         influence, notes = fit.influence(), []
         if bandwidth is None:

@@ -9,11 +9,11 @@ import numpy as np
 from ifepanel._core.checks import check_flag, choose
 from ifepanel._core.kernels import Kernel, KernelLike, get_kernel
 from ifepanel._core.linalg import combine
-from ifepanel._core.metrics import CorrelationMetric, Metric
+from ifepanel._core.metrics import Metric
 from ifepanel._core.typing import Array
 from ifepanel._fit.fit import Fit
 from ifepanel._spatial.approximating import PANEL_MODELS, SERIAL_MODEL, SPATIAL_MODELS
-from ifepanel._spatial.geometry import across_places, spread_total
+from ifepanel._spatial.geometry import across_places, check_informative, spread_total
 from ifepanel._spatial.plugin import (
     ROOK_NEIGHBOURS,
     Bandwidths,
@@ -131,6 +131,7 @@ class PanelHAC(CovarianceType):
         self, fit: Fit, metric: Metric, kernel: Kernel, influence: Array, tested: Array
     ) -> tuple[Bandwidths, dict[str, Any], list[str]]:
         space = read_bandwidth("bandwidth", self.bandwidth)
+        check_informative(metric, space)
         time = read_bandwidth("time_bandwidth", self.time_bandwidth)
         threshold = read_neighbor_distance(self.neighbor_distance)
         model = choose("plugin_model", self.plugin_model, PANEL_MODELS)
@@ -166,8 +167,8 @@ class PanelHAC(CovarianceType):
         self,
         fit: Fit,
         widths: Bandwidths,
-        across: Smoother | None,
-        over_time: Smoother | None,
+        across: Smoother,
+        over_time: Smoother,
     ) -> dict[str, Any]:
         """The kernel and bandwidths, unless they give every pair full weight.
 
@@ -194,10 +195,8 @@ def _calendar(fit: Fit, time_bandwidth: float | None) -> Array:
 
 def _smoothers(
     fit: Fit, metric: Metric, kernel: Kernel, widths: Bandwidths
-) -> tuple[Smoother | None, Smoother | None]:
-    # Residuals can be perfectly correlated by chance, but zero means no neighbours.
-    alone = widths.space == 0 and isinstance(metric, CorrelationMetric)
-    across = None if alone else across_places(metric, kernel, widths.space)
+) -> tuple[Smoother, Smoother]:
+    across = across_places(metric, kernel, widths.space)
     if widths.time == math.inf:
         return across, spread_total
     return across, over_periods(_calendar(fit, widths.time), kernel, widths.time)

@@ -300,6 +300,17 @@ def test_unordered_periods_serve_where_order_does_not_matter(data, model):
             unordered.fit(distance=GRID, **options)
 
 
+@pytest.mark.parametrize("cov_type", ["phac", "conley"])
+def test_two_periods_give_no_correlation_distance(cov_type):
+    model = simulate.kim_panel(16, 2, rng=0).model()
+    with pytest.raises(ValueError, match="needs at least 3 periods"):
+        model.fit(cov_type)
+    np.testing.assert_allclose(
+        model.fit(cov_type, bandwidth=0).cov,
+        model.fit(cov_type, bandwidth=0, distance=GRID).cov,
+    )
+
+
 def test_full_weights_everywhere_give_a_warning(model):
     with pytest.warns(InferenceWarning, match="estimated as zero"):
         model.fit("phac", bandwidth=np.inf, time_bandwidth=np.inf)

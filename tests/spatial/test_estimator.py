@@ -108,7 +108,8 @@ def test_far_apart_groups_are_statsmodels_clusters(holed, name):
 @pytest.mark.parametrize("weighted", [False, True])
 def test_far_apart_groups_are_two_stage_clusters(holed, weighted):
     weights = holed["weight"] if weighted else None
-    model = IV2SLS.from_formula("y ~ 1 + v + [x ~ z + z2]", holed, weights=weights)
+    exog = sm.add_constant(holed["v"])
+    model = IV2SLS(holed["y"], exog, holed["x"], holed[["z", "z2"]], weights=weights)
     expected = model.fit(cov_type="clustered", clusters=holed.dropna()["row"])
     places = distance.euclidean(holed[["far", "column"]])
     result = spatial_hac(model.fit(), places, 10, "rectangular")

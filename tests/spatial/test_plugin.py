@@ -213,7 +213,7 @@ def test_the_rectangular_rule_1_15_on_a_large_lattice(monkeypatch):
     assert custom.time == pytest.approx(smooth.time * squares.mean() * 1.5, rel=0.02)
 
 
-def test_driscoll_kraay_bandwidth_is_andrews():
+def test_driscoll_kraay_bandwidth_follows_1_28():
     shocks = np.random.default_rng(0).normal(size=(1, 3, 600))
     for period in range(1, 600):
         shocks[..., period] += 0.5 * shocks[..., period - 1]
@@ -222,9 +222,10 @@ def test_driscoll_kraay_bandwidth_is_andrews():
     chosen = choose_bandwidths(
         shocks, np.arange(600), None, PARZEN, SIMULTANEOUS, bandwidth=np.inf
     )
-    # Andrews (1991), (6.2) and (6.4), which is (1.28) without the ends of the sample.
-    andrews = 2.6614 * (600 * 4 * rho**2 / (1 - rho) ** 4) ** 0.2
-    assert chosen == (np.inf, pytest.approx(andrews, rel=0.01))
+    # (1.28) for a stationary AR(1), without the ends of the sample.
+    constant = (72 / (2 * np.mean(PARZEN(np.linspace(0, 1, 10001), 1) ** 2))) ** 0.2
+    stationary = constant * (600 * 4 * rho**2 / (1 - rho) ** 4) ** 0.2
+    assert chosen == (np.inf, pytest.approx(stationary, rel=0.01))
 
 
 def test_units_and_shared_places_do_not_matter(panel):
