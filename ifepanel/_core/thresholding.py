@@ -57,20 +57,31 @@ def held_out_blocks(n_periods: int) -> list[Array]:
     return np.array_split(np.arange(n_periods), max(round(math.log(n_periods)), 2))
 
 
-def cross_validate(resid: Array, levels: Array, rule: Rule) -> int:
+def cross_validate(
+    resid: Array, levels: Array, rule: Rule, clusters: Array | None = None
+) -> int:
     """The position of the level that best predicts held-out covariances.
 
     The periods form round(log T) consecutive blocks. Each is held out in turn, and
     the loss is the squared Frobenius distance (Bai, Choi and Liao 2020, sec. 2.2.2).
+    Entities with different ``clusters`` codes are uncorrelated at every level.
     """
-    n_periods = resid.shape[1]
+    n_entities, n_periods = resid.shape
     total, losses = resid @ resid.T, np.zeros(len(levels))
+    pairs = np.tri(n_entities, k=-1, dtype=bool)
+    if clusters is not None:
+        pairs &= clusters[:, None] == clusters
     for periods in held_out_blocks(n_periods):
-        block = resid[:, periods]
-        products, length = block @ block.T, block.shape[1]
-        training = (total - products) / (n_periods - length)
-        variances = np.abs(np.diag(training))
-        for position, level in enumerate(levels):
-            estimate = threshold_off_diagonal(training, variances, level, rule)
-            losses[position] += np.sum((estimate - products / length) ** 2)
-    return int(np.flatnonzero(losses <= losses.min() * (1 + 1e-12))[0])
+        products = resid[:, periods] @ resid[:, periods].T
+        training = (total - products) / (n_periods - len(periods))
+        deviations = np.sqrt(np.abs(np.diag(training)))
+        values, targets = training[pairs], products[pairs] / len(periods)
+        scales = np.outer(deviations, deviations)[pairs]
+        # Each loss is counted from that of the diagonal matrix. An entry that one
+        # level removes then plays no part at any higher one.
+        for position in np.argsort(levels):
+            kept = np.abs(values) > levels[position] * scales
+            values, targets, scales = values[kept], targets[kept], scales[kept]
+            estimate = rule(values, levels[position] * scales)
+            losses[position] += estimate @ (estimate - 2 * targets)
+    return int(np.flatnonzero(losses <= losses.min() + 1e-12 * abs(losses.min()))[0])
