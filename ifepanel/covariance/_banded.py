@@ -18,7 +18,10 @@ _MARGIN = 1e-8
 # Beyond these sizes conjugate gradients beat a factorisation that is used once.
 _LARGEST_FACTORED = 24
 _MOST_BAND_FLOATS = 2**25
-_SOLVE_TOLERANCE = 1e-14
+# Up to this many entities, dense N x N factorisations are the quickest check.
+_LARGEST_SPECTRUM = 500
+_FREQUENCIES_PER_LAG = 4
+_SOLVE_TOLERANCE = 1e-13
 _PROBE_TOLERANCE = 1e-10
 _DOMINANCE_ROUNDS = 40
 
@@ -68,27 +71,31 @@ class BandedMatrix:
     times: Array
 
     @cached_property
-    def _blocks(self) -> list[tuple[Any, Any]]:
-        """Each lag's N x N block, and its transpose."""
-        size, blocks = len(self.own), []
-        for lag, own in enumerate(self.own.T):
-            links = self.links.take(self.links.lag == lag)
-            rows, columns = (
-                np.append(np.arange(size), side) for side in (links.row, links.column)
-            )
-            entries = np.append(own, links.value), (rows, columns)
-            block = sparse.csr_array(entries, shape=(size, size))
-            blocks.append((block, block.T))
-        return blocks
+    def _blocks(self) -> Any:
+        """The sparse N x N blocks side by side, from lag L down to lag -L."""
+        links, (size, width) = self.links, self.own.shape
+        entity, lag = np.divmod(np.arange(self.own.size), width)
+        rows, columns = np.append(entity, links.row), np.append(entity, links.column)
+        lags, values = np.append(lag, links.lag), np.append(self.own, links.value)
+        lead = lags > 0
+        rows, columns = np.append(rows, columns[lead]), np.append(columns, rows[lead])
+        columns += size * (width - 1 - np.append(lags, -lags[lead]))
+        entries = np.append(values, values[lead]), (rows, columns)
+        return sparse.csr_array(entries, shape=(size, size * (2 * width - 1)))
 
     def multiply(self, values: Array) -> Array:
         """The product with (N, T) values."""
-        padded = on_calendar(values, self.times)
-        product = self._blocks[0][0] @ padded
-        for lag, (block, transpose) in enumerate(self._blocks[1:], 1):
-            product[:, lag:] += (block @ padded)[:, :-lag]
-            product[:, :-lag] += (transpose @ padded)[:, lag:]
-        return np.asarray(product if padded is values else product[:, self.times])
+        lags, length = self.own.shape[1] - 1, self.times[-1] + 1
+        padded = np.zeros((len(values), length + 2 * lags))
+        padded[:, lags : lags + length] = on_calendar(values, self.times)
+        shifted = np.vstack([padded[:, k : k + length] for k in range(2 * lags + 1)])
+        product = np.asarray(self._blocks @ shifted)
+        return product if length == len(self.times) else product[:, self.times]
+
+    def count_pairs(self) -> int:
+        """The pairs of entities that are linked at some lag."""
+        first, second = np.sort([self.links.row, self.links.column], axis=0)
+        return len(np.unique(first * len(self.own) + second))
 
     def subset(self, entities: Array) -> "BandedMatrix":
         """The matrix of some entities that have no links to the rest, in that order."""
@@ -133,8 +140,33 @@ class BandedMatrix:
                 break
         return False
 
+    def _has_positive_spectrum(self) -> bool:
+        """A quick proof of definiteness, which fails close to the boundary.
+
+        It is enough that the sum of Omega_h exp(i h w) be definite at every frequency
+        w. Between grid points that sum falls below a straight line by no more than
+        its curvature allows.
+        """
+        size, lags = len(self.own), self.own.shape[1] - 1
+        shifts, intervals = np.arange(-lags, lags + 1), _FREQUENCIES_PER_LAG * lags
+        spacing = math.pi / max(intervals, 1)
+        stacked = self._blocks.tocoo()
+        block, column = np.divmod(stacked.col, size)
+        curvature = np.bincount(stacked.row, np.abs(stacked.data) * shifts[block] ** 2)
+        slack = _MARGIN + curvature * spacing**2 / 8
+        # Positive serial correlation makes the highest frequency fail first.
+        for frequency in spacing * np.arange(intervals, -1, -1):
+            values = stacked.data * np.exp(1j * frequency * shifts)[block]
+            spectrum = np.diag(-slack + 0j)
+            np.add.at(spectrum, (stacked.row, column), values)
+            if linalg.lapack.zpotrf(spectrum.T, clean=False, overwrite_a=True)[1]:
+                return False
+        return True
+
     def is_definite(self) -> bool:
         """Whether every eigenvalue is positive, beyond rounding."""
+        if len(self.own) <= _LARGEST_SPECTRUM and self._has_positive_spectrum():
+            return True
         own = self.own.copy()
         own[:, 0] -= _MARGIN
         try:

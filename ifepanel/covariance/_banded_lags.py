@@ -1,13 +1,16 @@
-"""The band's width and the threshold's rate, which "fgls" and "threshold" share."""
+"""What "fgls" and "threshold" share: lags, the threshold's rate and a caution."""
 
 import math
 
 import numpy as np
 
-from ifepanel._core.checks import check_integer
+from ifepanel._core.checks import check_integer, warn
 from ifepanel._core.kernels import newey_west_lags
 from ifepanel._core.typing import Array
 from ifepanel._effects.design import Design
+from ifepanel.exceptions import InferenceWarning
+
+_FEW_PERIODS, _TOO_FEW_PERIODS = 20, 10
 
 
 def lags_and_calendar(given: object, design: Design, name: str) -> tuple[int, Array]:
@@ -24,3 +27,17 @@ def lags_and_calendar(given: object, design: Design, name: str) -> tuple[int, Ar
 def threshold_rate(lags: int, n_entities: int, n_periods: int) -> float:
     """The paper's gamma_T = sqrt(log(L N) / T), with L at least 1."""
     return math.sqrt(math.log(max(lags, 1) * n_entities) / n_periods)
+
+
+def short_panel_notes(n_periods: int) -> list[str]:
+    """Both types average over time, and more entities do not make up for that."""
+    if n_periods >= _FEW_PERIODS:
+        return []
+    note = (
+        f"Error covariances are estimated from only {n_periods} periods, so the "
+        "standard errors may be far too small. Compare with cov_type='clustered' and "
+        "cluster_entity=True."
+    )
+    if n_periods < _TOO_FEW_PERIODS:
+        warn(note, InferenceWarning)
+    return [note]

@@ -12,7 +12,7 @@ from ifepanel._core.typing import Array
 from ifepanel._fit.fit import Fit
 from ifepanel._tuning.context import Context
 from ifepanel.covariance._banded import BandedMatrix, Inverse
-from ifepanel.covariance._banded_lags import lags_and_calendar
+from ifepanel.covariance._banded_lags import lags_and_calendar, short_panel_notes
 from ifepanel.covariance._base import CovarianceType, Estimate
 from ifepanel.covariance._fgls_errors import STEP, Residuals, choose_constant
 from ifepanel.covariance._fgls_solver import generalised_least_squares
@@ -91,6 +91,7 @@ class FeasibleGLS(CovarianceType):
             # The mean outcome is uncorrelated with GLS slopes on demeaned data.
             mean = fit.projected[level] * fit.bread[level, level] * deviations
             cov[level, level] = np.vdot(mean, matrix.multiply(mean))
+        notes += short_panel_notes(design.shape[1])
         if exact := int(residuals.exact.sum()):
             notes.append(
                 f"The model fits {exact} of the entities exactly. They are given the "
@@ -98,12 +99,10 @@ class FeasibleGLS(CovarianceType):
             )
         details = {"Error covariance": "diagonal"}
         if constant is not None:
-            linked = matrix.links.row * len(deviations) + matrix.links.column
-            mirrored = matrix.links.column * len(deviations) + matrix.links.row
             details = {
                 "Threshold": f"{constant:.3g} ({self.rule})",
                 "Lags": str(residuals.lags),
-                "Pairs kept": f"{len(np.unique(np.maximum(linked, mirrored))):,}",
+                "Pairs kept": f"{matrix.count_pairs():,}",
             }
         options = {"threshold": constant, "lags": residuals.lags}
         return Estimate(cov, options, details, tuple(notes), _refit=refit)
@@ -127,8 +126,8 @@ class FeasibleGLS(CovarianceType):
         if math.sqrt(fit.ssr) <= _EXACT_FIT * np.linalg.norm(design.weigh(design.y)):
             raise ValueError("FGLS needs residuals, and the model fits exactly.")
         check_memory(
-            3.0 * fit.resid.size * (lags + 1),
-            f"FGLS with {lags:,} lags",
+            4.0 * fit.resid.size * (lags + 1),
+            f"FGLS with lags={lags}",
             "Lower lags.",
         )
         return Residuals(fit.resid, calendar, lags, rule, universal, clusters)

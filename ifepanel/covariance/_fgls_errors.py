@@ -125,14 +125,8 @@ class Residuals:
     def cross_validated(self, least: float, most: float) -> float:
         """The multiple of STEP in a range that minimises the loss of section 2.2.2."""
         grid = _multiples(least, most, STEP)
-        rule = self.rule
-        if self.clusters.any():
-            same = self.clusters[:, None] == self.clusters
-
-            def rule(values: Array, limits: Array, /) -> Array:
-                return np.asarray(self.rule(values, limits) * same)
-
-        return grid[cross_validate(self.values, np.array(grid) * self.rate, rule)]
+        levels = np.array(grid) * self.rate
+        return grid[cross_validate(self.values, levels, self.rule, self.clusters)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +179,7 @@ def choose_constant(residuals: Residuals) -> tuple[float, bool, Candidates]:
     """The cross-validated constant, and whether positive definiteness bound it."""
     n_entities = len(residuals.values)
     check_memory(
-        10.0 * n_entities**2,
+        8.0 * n_entities**2,
         f"Cross-validating the threshold for {n_entities:,} entities",
         "Give threshold as a number.",
     )

@@ -14,13 +14,16 @@ from ifepanel._core.typing import Array
 from ifepanel._fit.fit import Fit
 from ifepanel._tuning.context import Context
 from ifepanel._tuning.smoothers import over_periods, smooth_stack
-from ifepanel.covariance._banded_lags import lags_and_calendar, threshold_rate
+from ifepanel.covariance._banded_lags import (
+    lags_and_calendar,
+    short_panel_notes,
+    threshold_rate,
+)
 from ifepanel.covariance._base import CovarianceType, Estimate
 from ifepanel.covariance._sandwich import repaired
 
 _BLOCK_FLOATS = 2**20
 _STEP = 0.05
-_FEW_PERIODS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,18 +85,14 @@ class UnknownClusters(CovarianceType):
         ):
             middle, pairs = middle + part + part.T, pairs + count
         cov, repairs = repaired(fit, root @ middle @ root.T)
-        if n_periods < _FEW_PERIODS:
-            notes.append(
-                f"Correlations are judged from only {n_periods} periods, so these "
-                "standard errors are noisy and tend to be too small."
-            )
+        notes += [*repairs, *short_panel_notes(n_periods)]
         details = {
             "Threshold": f"{constant:.3g}",
             "Lags": str(lags),
             "Pairs kept": f"{pairs:,} of {math.comb(n_entities, 2):,}",
         }
         options = {"threshold": constant, "lags": lags}
-        return Estimate(cov, options, details, (*notes, *repairs))
+        return Estimate(cov, options, details, tuple(notes))
 
 
 @dataclass(frozen=True, eq=False)
