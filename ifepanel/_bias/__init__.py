@@ -7,6 +7,7 @@ from ifepanel._bias.base import Correction
 from ifepanel._bias.dynamic import Dynamic
 from ifepanel._bias.jackknife import Jackknife
 from ifepanel._bias.partial_sample import PartialSample
+from ifepanel._bias.refined import Refined
 from ifepanel._bias.serial import Serial
 from ifepanel._bias.shac import SpatialHAC
 from ifepanel._core.checks import choose
@@ -14,6 +15,7 @@ from ifepanel._core.checks import choose
 CORRECTIONS: dict[str, type[Correction]] = {
     "shac": SpatialHAC,
     "cs": PartialSample,
+    "refined": Refined,
     "bai": Bai,
     "serial": Serial,
     "dynamic": Dynamic,

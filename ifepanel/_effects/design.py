@@ -157,6 +157,10 @@ class Design:
             self.shape[1] - self.effects.known_factors.shape[1],
         )
 
+    def factor_parameters(self, n_factors: int) -> int:
+        """The r (N' + T' - r) free parameters of the common component."""
+        return n_factors * (sum(self.free_shape) - n_factors)
+
     def calendar(self, purpose: str) -> Array:
         """The periods' positions, for a method that depends on their order."""
         if self.times is None:

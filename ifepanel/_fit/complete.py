@@ -11,7 +11,6 @@ from ifepanel._fit.products import CrossProducts, DataProducts, Products
 from ifepanel._fit.starts import (
     basic_starts,
     defactored_start,
-    nuclear_norm_start,
     scattered_starts,
 )
 
@@ -55,41 +54,59 @@ def solve_complete(
 
     ``zero`` is where all the original coefficients vanish, and ``given`` holds any
     further starts. The search runs on cross-products where that is cheaper, and
-    ends with steps on the data, which do not square the condition number.
+    ends with a step on the data, which do not square the condition number.
     """
-    data = DataProducts(stack)
     crossed = CrossProducts.pays_off(stack.shape)
     flipped = crossed and stack.shape[2] > stack.shape[1]
     oriented = stack.transpose(0, 2, 1) if flipped else stack
+    data = DataProducts(stack)
     search = _Search(CrossProducts(oriented) if crossed else data, n_factors, stopping)
-    pooled_factors = search.prime(len(zero))
+    inner = data.inner(np.zeros(1))[0]
+    starts = np.zeros((1, 0))
     if len(zero):
-        defactored = defactored_start(oriented, pooled_factors)
-        search.run(np.vstack([basic_starts(oriented, zero), defactored, given]))
-        if search.in_doubt() or stack[0].size <= _SMALL_PANEL:
-            centre = search.starts[-1] if search.best_ran_away() else search.params()
-            scattered = scattered_starts(centre, _SCATTERED)
-            search.run(np.vstack([nuclear_norm_start(stack), scattered]))
-        search.run_from_beyond_infinity()
-    else:
-        search.run(np.zeros((1, 0)))
-    run, member = search.best()
-    params, factors = run.points.params[member], run.points.factors[member]
+        defactored = defactored_start(oriented, inner, search.pooled_factors)
+        starts = np.vstack([basic_starts(oriented, inner, zero), defactored, given])
+    search.run(starts)
+    if len(zero) and (
+        stack[0].size <= _SMALL_PANEL or search.in_doubt(stack.shape[1:])
+    ):
+        best = search.best()
+        centre = 0 * zero if best.runaway[0] else best.points.params[0]
+        search.run(scattered_starts(centre, _SCATTERED))
+    search.run_from_beyond_infinity()
+    best = search.best()
+    others = other_minima(search.minima(), float(best.points.ssr[0]))
+    if crossed:
+        best = _continued(search.products, best, best.points.factors, stopping)
+    factors = best.points.factors
     if flipped:
-        factors = orthonormal(combine(np.append(1, -params), stack).T @ factors)
-    used = int(run.iterations[member])
-    runaway = bool(run.runaway[member])
-    rest = Stopping(stopping.tol, 0 if runaway else stopping.maxiter - used)
-    final = descend(data, params[None], factors[None], run.points.gap[member], rest)
-    params, factors = final.points.params[0], final.points.factors[0]
+        mix = np.append(1, -best.points.params[0])
+        factors = orthonormal(combine(mix, oriented @ factors[0]))[None]
+    best = _continued(data, best, factors, stopping)
+    params, factors = best.points.params[0], best.points.factors[0]
     return Solution(
         params,
         combine(np.append(1, -params), stack @ factors),
         factors,
-        converged=bool(final.converged[0]) and not runaway,
-        runaway=runaway or bool(final.runaway[0]),
-        iterations=used + int(final.iterations[0]),
-        other_minima=other_minima(search.minima(), float(run.points.ssr[member])),
+        bool(best.converged[0]),
+        bool(best.runaway[0]),
+        int(best.iterations[0]),
+        others,
+    )
+
+
+def _continued(
+    products: Products, run: Descent, factors: Array, stopping: Stopping
+) -> Descent:
+    """One member's descent, taken on to the full tolerance."""
+    left = 0 if run.runaway[0] else stopping.maxiter - int(run.iterations[0])
+    rest = Stopping(stopping.tol, left)
+    final = descend(products, run.points.params, factors, run.points.gap[0], rest)
+    return Descent(
+        final.points,
+        final.converged & ~run.runaway,
+        final.runaway | run.runaway,
+        final.iterations + run.iterations,
     )
 
 
@@ -100,51 +117,48 @@ class _Search:
         self.products, self.n_factors = products, n_factors
         self.stopping = Stopping(max(stopping.tol, _SCREENING_TOL), stopping.maxiter)
         self.runs: list[Descent] = []
-        self.starts = np.zeros((0, 0))
-
-    def prime(self, n_regressors: int) -> Array:
-        """Decompose the pooled residuals, whose factors are every run's first guess."""
-        mix = np.append(1, np.zeros(n_regressors))
-        vectors = self.products.decompose(0, mix, self.n_factors + 2)[1]
+        outcome = np.eye(products.inner(np.zeros(1)).shape[1])[0]
+        count = max(min(n_factors + 2, products.shorter_side - 1), n_factors)
+        self.pooled_factors = products.decompose(0, outcome, count)[1]
         # A little noise gives the guess a part in every direction, which subspace
         # iteration needs in order to find a factor that the pooled residuals lack.
-        guess = vectors[:, : self.n_factors]
+        guess = self.pooled_factors[:, :n_factors]
         noise = np.random.default_rng(0).standard_normal(guess.shape)
         self._guess = orthonormal(guess + 1e-2 * noise / np.sqrt(len(guess)))
-        return vectors[:, : min(self.n_factors + 2, self.products.shorter_side - 1)]
 
     def run(self, starts: Array) -> None:
-        self.starts = starts
         guesses = np.broadcast_to(self._guess, (len(starts), *self._guess.shape))
-        self.runs.append(descend(self.products, starts, guesses, 0.0, self.stopping))
+        to_beat = self.minima().min(initial=np.inf)
+        self.runs.append(
+            descend(self.products, starts, guesses, 0.0, self.stopping, to_beat)
+        )
 
-    def best(self) -> tuple[Descent, int]:
+    def best(self) -> Descent:
         """The earliest converged member among those tied for the least ssr."""
-        least = min(run.points.ssr.min() for run in self.runs)
-        candidates = [
-            (run, member)
+        least = min(run.points.ssr.min() for run in self.runs) * (1 + 1e-9) + 1e-14
+        tied = (
+            run.take(member)
             for run in self.runs
-            for member in np.flatnonzero(run.points.ssr <= least * (1 + 1e-9) + 1e-14)
-        ]
-        run, member = max(candidates, key=lambda pair: pair[0].converged[pair[1]])
-        return run, int(member)
-
-    def params(self) -> Array:
-        run, member = self.best()
-        return np.asarray(run.points.params[member])
-
-    def best_ran_away(self) -> bool:
-        run, member = self.best()
-        return bool(run.runaway[member])
+            for member in np.argwhere(run.points.ssr <= least)
+        )
+        return max(tied, key=lambda run: run.converged[0])
 
     def minima(self) -> Array:
-        return np.concatenate([run.points.ssr[run.converged] for run in self.runs])
+        return np.concatenate([[], *(r.points.ssr[r.converged] for r in self.runs)])
 
-    def in_doubt(self) -> bool:
-        """Whether the starts disagree, or the last factor is hardly above the noise."""
-        run, member = self.best()
-        disagree = other_minima(run.points.ssr, float(run.points.ssr[member]))
-        return bool(disagree or run.points.gap[member] > _CLEAR_GAP)
+    def in_doubt(self, shape: tuple[int, ...]) -> bool:
+        """Whether a better minimum is plausible.
+
+        It is if the last factor is hardly stronger than the next, or if the starts
+        disagree and the residuals hold more than noise for another fit to take up.
+        """
+        best = self.best().points
+        mix, ssr = np.append(1, -best.params[0]), float(best.ssr[0])
+        last, following = self.products.decompose(0, mix, self.n_factors + 1)[0][-2:]
+        noise_edge = ssr * sum(size**-0.5 for size in shape) ** 2
+        disagree = other_minima(self.runs[0].points.ssr, ssr)
+        structured = following > 1.5 * noise_edge
+        return bool(following > _CLEAR_GAP * last or (disagree and structured))
 
     def run_from_beyond_infinity(self) -> None:
         """Follow a runaway round to the other side.
@@ -153,8 +167,8 @@ class _Search:
         that limit from above on one side and from below on the other, where a
         finite minimum lies.
         """
-        if self.best_ran_away():
-            run, member = self.best()
-            params = run.points.params[member]
-            flat = np.linalg.eigh(run.points.hessian[member])[1][:, 0]
-            self.run(params - np.outer([1.01, 1.1], flat * (flat @ params)))
+        best = self.best()
+        if not best.converged[0] and best.points.params.size:
+            params = best.points.params[0]
+            flat = np.linalg.eigh(best.points.hessian[0])[1][:, 0]
+            self.run(params - np.outer([1.01, 1.1, 2], flat * (flat @ params)))

@@ -16,6 +16,7 @@ _ROUNDING = 4e-15
 _RIDGE = 1e-14
 _PATIENCE = 3
 _RUNAWAY = 300.0
+_REVIEW_EVERY = 12
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,10 @@ class Descent:
     runaway: Array
     iterations: Array
 
+    def take(self, index: Array) -> "Descent":
+        flags = self.converged[index], self.runaway[index], self.iterations[index]
+        return Descent(self.points.take(index), *flags)
+
 
 def descend(
     products: Products,
@@ -67,11 +72,14 @@ def descend(
     factors: Array,
     gap: float,
     stopping: Stopping,
+    to_beat: float | None = None,
 ) -> Descent:
     """Minimise from each of the (B, K) ``starts``, given a guess at the factors.
 
     The step is D^-1 <X, E>, halved until the objective falls. Secant updates add
-    the curvature that D omits, which is large when a factor is weak.
+    the curvature that D omits, which is large when a factor is weak. With
+    ``to_beat`` the members are rivals, and one that falls too slowly to pass that
+    sum of squares, or a finished rival's, is given up.
     """
     count, width = starts.shape
     members = np.arange(count)
@@ -84,7 +92,7 @@ def descend(
     shrink, least = np.ones(count), np.full(count, np.inf)
     stalls, iterations = np.zeros((2, count), dtype=int)
     converged, runaway = np.zeros((2, count), dtype=bool)
-    active = members
+    active, earlier = members, points.ssr.copy()
     for iteration in range(stopping.maxiter + 1):
         here = points.take(active)
         step = _newton_step(here, secant, active)
@@ -98,6 +106,10 @@ def descend(
         settled = (gain <= enough) | (stalls[active] >= _PATIENCE)
         converged[active] = settled & ~runaway[active]
         moving = ~settled & ~runaway[active]
+        if to_beat is not None and iteration and iteration % _REVIEW_EVERY == 0:
+            behind = here.ssr - points.ssr[converged].min(initial=to_beat)
+            moving &= behind < 20 * (earlier[active] - here.ssr)
+            earlier = points.ssr.copy()
         if not moving.any() or iteration == stopping.maxiter:
             break
         active, here = active[moving], here.take(moving)

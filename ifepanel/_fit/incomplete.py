@@ -13,6 +13,7 @@ from ifepanel._core.linalg import (
     combine,
     conjugate_gradients,
     flatten,
+    gram,
     orthonormal,
     principal_components,
 )
@@ -225,7 +226,7 @@ def solve_incomplete(
         minima = np.array([run.point.ssr for run in runs if run.converged])
         return other_minima(minima, best().point.ssr)
 
-    starts = [*basic_starts(filled, zero), *given] if len(zero) else []
+    starts = [*basic_starts(filled, gram(filled), zero), *given] if len(zero) else []
     runs = [run_from(params) for params in [first.params, *starts]]
     if others() or not best().converged or weights.size <= _SMALL_PANEL:
         centre = runs[0].point.params if best().runaway else best().point.params

@@ -216,8 +216,3 @@ def _off_known(columns: Array, known: Array, scale: Array) -> Array:
     basis = orthonormal(known * scale[:, None])
     fitted = basis @ (basis.T @ (columns * scale[:, None]))
     return np.asarray(columns - fitted / scale[:, None])
-
-
-def factor_parameters(design: Design, n_factors: int) -> int:
-    """The r (N' + T' - r) free parameters of the common component."""
-    return n_factors * (sum(design.free_shape) - n_factors)

@@ -20,11 +20,11 @@ from ifepanel._fit.criteria import CRITERIA
 from ifepanel._fit.descent import Stopping
 from ifepanel._fit.fit import Fit
 from ifepanel._models.base import PanelModel, formula_namespace
-from ifepanel._models.inference import infer, make_context, residual_degrees
+from ifepanel._models.inference import infer, make_context
 from ifepanel._models.options import merge_options, read_request
-from ifepanel._models.selection import fit_grid, most_factors, selection_table
+from ifepanel._models.selection import most_factors, selection_table
 from ifepanel._panel.grid import EffectsSpec, Grid, drop_unsupported, read_known_factors
-from ifepanel._panel.identification import drop_redundant
+from ifepanel._panel.identification import drop_redundant, fit_grid
 from ifepanel._panel.reading import RowOptions, read_formula, read_variables
 from ifepanel._panel.rows import Rows
 from ifepanel._panel.terms import parse_formula
@@ -123,7 +123,7 @@ class PanelIFE(PanelModel, kind="PanelIFE"):
         self._use(
             drop_unsupported(self._rows, self._spec, self._n_factors), drop_absorbed
         )
-        if residual_degrees(self._grid, self._n_factors) <= 0:
+        if self._grid.residual_degrees(self._n_factors) <= 0:
             raise ValueError(
                 f"With n_factors={self._n_factors} the model has as many parameters as "
                 f"its {len(self._rows.y)} observations, or more. Use fewer factors, "

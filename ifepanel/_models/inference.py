@@ -13,7 +13,6 @@ from ifepanel._bias.base import Bias
 from ifepanel._core.checks import listing, make_rng, warn
 from ifepanel._core.typing import Array, Seed
 from ifepanel._fit.fit import Fit
-from ifepanel._fit.least_squares import factor_parameters
 from ifepanel._models.options import (
     Labels,
     Request,
@@ -34,11 +33,6 @@ _CROWDED = 0.1
 _CLOSE_MINIMUM = 1.01
 
 
-def residual_degrees(grid: Grid, n_factors: int) -> int:
-    used = len(grid.rows.x) + grid.n_effects + factor_parameters(grid.design, n_factors)
-    return len(grid.rows.y) - used
-
-
 def make_context(
     grid: Grid,
     fit: Fit,
@@ -52,7 +46,7 @@ def make_context(
         slopes = [k for k in slopes if not grid.constant[k]] or slopes
     several = len(grid.groupings) != 1 or grid.spec.per_entity > grid.spec.entity
     return Context(
-        residual_degrees(grid, fit.n_factors),
+        grid.residual_degrees(fit.n_factors),
         grid.n_effects,
         corrections,
         n_jobs,
@@ -194,7 +188,7 @@ def _zero_variance_note(grid: Grid, fit: Fit, cov: Array) -> list[str]:
 
 
 def _crowding_note(fit: Fit, debiased: bool) -> list[str]:
-    share = factor_parameters(fit._design, fit.n_factors) / fit.nobs
+    share = fit._design.factor_parameters(fit.n_factors) / fit.nobs
     if debiased or share <= _CROWDED:
         return []
     return [

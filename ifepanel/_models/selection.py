@@ -10,24 +10,11 @@ from ifepanel._core.checks import check_integer, listing, warn
 from ifepanel._core.typing import Array
 from ifepanel._fit.criteria import CRITERIA, Evidence
 from ifepanel._fit.descent import Stopping
-from ifepanel._fit.fit import Fit
-from ifepanel._fit.least_squares import UnidentifiedError, least_squares
 from ifepanel._fit.spectrum import spectrum
-from ifepanel._models.inference import residual_degrees
 from ifepanel._panel.grid import Grid, drop_unsupported
-from ifepanel._panel.identification import unidentified
+from ifepanel._panel.identification import fit_grid
 
 _DEFAULT_MOST = 8
-
-
-def fit_grid(
-    grid: Grid, n_factors: int, stopping: Stopping, starts: Array | None = None
-) -> Fit:
-    """Least squares, with errors that name the regressors."""
-    try:
-        return least_squares(grid.design, n_factors, stopping, starts)
-    except UnidentifiedError as error:
-        raise unidentified(grid, error.columns, error.runaway) from None
 
 
 def most_factors(grid: Grid) -> int:
@@ -37,7 +24,7 @@ def most_factors(grid: Grid) -> int:
     if not grid.design.is_complete:
         # Short entities are dropped later, and their parameters with them.
         return max(room - 1, 0)
-    return next((r for r in counts if residual_degrees(grid, r) > 0), -1)
+    return next((r for r in counts if grid.residual_degrees(r) > 0), -1)
 
 
 def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:

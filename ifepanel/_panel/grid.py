@@ -229,6 +229,11 @@ class Grid:
         count += slopes * (self.shape[0] - self.spec.time)
         return count - (self.design.level is not None)
 
+    def residual_degrees(self, n_factors: int) -> int:
+        """Observations less coefficients, effects and factor parameters."""
+        used = self.n_effects + self.design.factor_parameters(n_factors)
+        return len(self.rows.y) - len(self.rows.x) - used
+
 
 def _known_factors(spec: EffectsSpec, index: PanelIndex) -> Array:
     columns, names = [np.ones(len(index.periods))] * spec.entity, ["1"] * spec.entity

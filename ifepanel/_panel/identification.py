@@ -5,6 +5,9 @@ import numpy as np
 from ifepanel._core.checks import listing, warn
 from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
 from ifepanel._core.typing import Array
+from ifepanel._fit.descent import Stopping
+from ifepanel._fit.fit import Fit
+from ifepanel._fit.least_squares import UnidentifiedError, least_squares
 from ifepanel._panel.grid import Grid
 from ifepanel.exceptions import DataWarning
 
@@ -63,7 +66,17 @@ def drop_redundant(grid: Grid) -> tuple[Grid, list[str]]:
     return grid, notes
 
 
-def unidentified(grid: Grid, columns: list[int], runaway: bool) -> ValueError:
+def fit_grid(
+    grid: Grid, n_factors: int, stopping: Stopping, starts: Array | None = None
+) -> Fit:
+    """Least squares, with errors that name the regressors."""
+    try:
+        return least_squares(grid.design, n_factors, stopping, starts)
+    except UnidentifiedError as error:
+        raise _unidentified(grid, error.columns, error.runaway) from None
+
+
+def _unidentified(grid: Grid, columns: list[int], runaway: bool) -> ValueError:
     """The error for regressors that the solver could not estimate."""
     if causes := redundant_columns(grid):
         return redundant_error(grid.rows.x_names, causes)

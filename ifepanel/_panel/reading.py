@@ -199,6 +199,7 @@ def _read_weights(source: Source, given: Any) -> Array:
     if (weights < 0).any():
         rows = source.index.describe_rows(weights < 0)
         raise ValueError(
-            f"weights are negative in the rows {rows}. Weights must be positive; a zero drops its row."
+            f"weights are negative in the rows {rows}. Weights must be positive; "
+            "a zero drops its row."
         )
     return weights.copy()

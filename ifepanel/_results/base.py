@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -11,11 +10,12 @@ import pandas as pd
 from ifepanel._core.checks import check_probability
 from ifepanel._core.typing import Array
 from ifepanel._results.inference import InferenceResults
+from ifepanel._results.maketables_protocol import MaketablesProtocol, claim_maketables
 from ifepanel._results.saving import PathOrFile, Saveable, dump, load
 from ifepanel._results.summary import Contents, Summary, Summary2
 
 
-class PanelResults(Saveable, InferenceResults):
+class PanelResults(Saveable, InferenceResults, MaketablesProtocol):
     """A subclass lists its attributes, plain or cached, in the two tuples below.
 
     Saving computes them all, so that a loaded result never depends on how a later
@@ -69,6 +69,13 @@ class PanelResults(Saveable, InferenceResults):
         self.notes = list(notes)
         self._cov, self._references, self._details = cov, references, details
         self._cache: dict[str, Any] = {}
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors."""
+        # Looking at bse is the first thing that maketables does with a result.
+        claim_maketables()
+        return super().bse
 
     @property
     def bias(self) -> pd.Series:

@@ -11,11 +11,12 @@ from ifepanel._core.typing import Array
 from ifepanel._fit.fit import Fit
 from ifepanel._panel.expressions import caller_namespace
 from ifepanel._panel.index import level_of
+from ifepanel._results.diagnostics import Diagnostics
 from ifepanel._results.panelols import PanelOLSAttributes
 from ifepanel._results.summary import format_number
 
 
-class PanelIFEResults(PanelOLSAttributes, kind="PanelIFEResults"):
+class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
     """Estimates and inference for a model with interactive fixed effects.
 
     Names and meanings are statsmodels', with PanelOLS's as aliases. Residuals,
@@ -99,6 +100,12 @@ class PanelIFEResults(PanelOLSAttributes, kind="PanelIFEResults"):
             cov_type, cov_kwds, **self._solver | options
         )
         return result
+
+    def to_linearmodels(self) -> Any:
+        """This result, in a form that ``linearmodels.panel.compare`` accepts."""
+        from ifepanel._results.linearmodels_adapter import LinearmodelsAdapter
+
+        return LinearmodelsAdapter(self)
 
     def _facts(self) -> tuple[dict[str, str], dict[str, str]]:
         model, method = super()._facts()

@@ -16,8 +16,8 @@ from ifepanel._tuning.context import Context
 from ifepanel._tuning.pair_sums import PairGrid
 from ifepanel._tuning.wild_draws import Statistics, WildBootstrap
 
-# Refits stop a few thousandths of a standard error from their minimum.
-_REFIT_ERROR = 2e-3
+# Refits stop about this many standard errors from their minimum.
+_REFIT_ERROR = 1e-5
 _DRAWS_PER_TASK = 50
 _MOST_NEIGHBOURS = 1000
 

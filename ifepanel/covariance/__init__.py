@@ -22,6 +22,7 @@ from ifepanel.covariance._panelols import (
 )
 from ifepanel.covariance._partial_sample import PartialSample
 from ifepanel.covariance._phac import PanelHAC
+from ifepanel.covariance._refined import RefinedSpatialHAC
 from ifepanel.covariance._shac import SpatialHAC
 from ifepanel.covariance._threshold import UnknownClusters
 
@@ -39,6 +40,7 @@ __all__ = [
     "Fit",
     "PanelHAC",
     "PartialSample",
+    "RefinedSpatialHAC",
     "Robust",
     "SpatialHAC",
     "Unadjusted",
@@ -53,6 +55,7 @@ _COV_TYPES.update(
         "cs": PartialSample,
         "hr": EntityHeteroskedastic,
         "gls": EfficientPC,
+        "shac_refined": RefinedSpatialHAC,
         "phac": PanelHAC,
         "conley": Conley,
         "threshold": UnknownClusters,

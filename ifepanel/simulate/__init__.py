@@ -1,7 +1,7 @@
 """The papers' simulation designs, and a Monte Carlo runner."""
 
-from ifepanel.simulate._binary import kim_binary
 from ifepanel.simulate._bai_choi_liao import bai_choi_liao
+from ifepanel.simulate._binary import kim_binary
 from ifepanel.simulate._factor_designs import bai_liao, gong_kim, gong_slides
 from ifepanel.simulate._kim import kim_cross_section, kim_panel
 from ifepanel.simulate._monte_carlo import monte_carlo
@@ -13,8 +13,8 @@ __all__ = [
     "bai_liao",
     "gong_kim",
     "gong_slides",
+    "kim_binary",
     "kim_cross_section",
     "kim_panel",
-    "kim_binary",
     "monte_carlo",
 ]

@@ -1,0 +1,1 @@
+"""Tests that tell which method a panel needs."""

@@ -1,0 +1,77 @@
+"""The variance of the refined spatial HAC method."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ifepanel._core.kernels import KERNELS
+from ifepanel._core.linalg import combine
+from ifepanel._fit.fit import Fit
+from ifepanel._tuning.context import Context
+from ifepanel._tuning.refinement import refine
+from ifepanel._tuning.smoothers import over_periods
+from ifepanel.covariance._base import CovarianceType, Estimate
+from ifepanel.covariance._sandwich import repaired, sandwich
+
+
+@dataclass(frozen=True, kw_only=True)
+class RefinedSpatialHAC(CovarianceType):
+    """``"shac_refined"``: this package's own method, which has no published theory.
+
+    Residuals lack the part of the error covariance that lies along the loadings.
+    This method restores it, for the bias and for the variance, assuming that the
+    covariance is sparse. Tests use t(T - 1).
+
+    Parameters
+    ----------
+    distance : "correlation", DataFrame or distance object
+    bandwidth : float, optional
+        Errors may be correlated up to this distance. By default a supplied distance
+        takes in about min(3 sqrt(N), N / 4, 100) neighbours, and with "correlation"
+        the pairs are chosen from the restored correlations.
+    time_bandwidth : float, optional
+        Errors may be correlated up to this lag. The variance takes in those lags, and
+        the correction gains a term for serial correlation.
+
+    Examples
+    --------
+    >>> from ifepanel import simulate
+    >>> result = simulate.gong_kim(100, 60, rng=0).model().fit("shac_refined")
+    >>> result.bias_correction, result.df_resid_inference
+    (('refined',), 59.0)
+    """
+
+    description = (
+        "Standard errors allow for cross-sectional dependence. The refined method is "
+        "ifepanel's own: it is checked by simulation, and has no published theory."
+    )
+    auto_correction = ("refined",)
+
+    debiased: bool = True
+    distance: Any = "correlation"
+    bandwidth: float | None = None
+    time_bandwidth: float | None = None
+
+    def estimate(self, fit: Fit, context: Context) -> Estimate:
+        found = refine(fit, context, self.distance, self.bandwidth, self.time_bandwidth)
+        over_time = by_lag = None
+        if self.time_bandwidth is not None and found.lag_weights is not None:
+            over_time = over_periods(
+                fit.times, KERNELS["rectangular"], self.time_bandwidth
+            )
+            by_lag = partial(np.matmul, found.lag_weights)
+        cov = sandwich(fit.influence(), found.across.smooth, over_time)
+        cov += sandwich(
+            combine(fit.bread, fit.projected), found.across.added.dot, by_lag
+        )
+        # Restoring has done the cross-section's part of the small-sample factor.
+        per_period = fit.n_factors + fit._design.effects.known_loadings.shape[1]
+        n_periods = fit.resid.shape[1]
+        cov *= 1 - per_period * n_periods / fit.nobs
+        cov, notes = repaired(fit, cov)
+        df = float(max(n_periods - 1, 1)) if self.debiased else np.inf
+        return Estimate(
+            cov, found.options, found.details, found.notes + notes, lambda _: (1.0, df)
+        )
