@@ -2,7 +2,7 @@
 
     IFEPANEL_DATA=<folder with psid.csv> python benchmarks/binary_speed.py
 
-Times are the best of a few runs on one thread, and count only as ratios.
+Times are processor seconds on one thread, the best of a few runs.
 """
 
 import multiprocessing
@@ -26,9 +26,9 @@ FORMULA = "LFP ~ KID1 + KID2 + KID3 + np.log(INCH) + AGE + I(AGE**2) + EntityEff
 def best_time(function, repeats):
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         function()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times)
 
 
@@ -57,18 +57,18 @@ def psid_ratios(path):
 
 
 def million_rows(n_entities=100_000, n_periods=10, n_regressors=6, reps=50):
-    """Peak gigabytes of this process. Memory does not grow with the draws."""
+    """Peak gigabytes of this process. More draws add next to nothing."""
     rng = np.random.default_rng(0)
     index = pd.MultiIndex.from_product([range(n_entities), range(n_periods)])
     x = pd.DataFrame(rng.normal(size=(len(index), n_regressors)), index).add_prefix("x")
     latent = 0.2 * x.sum(axis=1) + np.repeat(rng.normal(0, 0.5, n_entities), n_periods)
     with one_thread():
-        start = time.perf_counter()
+        start = time.process_time()
         model = PanelProbit(latent > rng.normal(size=len(index)), x)
         model.fit(False)
-        middle = time.perf_counter()
+        middle = time.process_time()
         result = model.fit(reps=reps, progress=False)
-        end = time.perf_counter()
+        end = time.process_time()
         result.get_margeff(at="mean", progress=False)
     print(
         f"A million rows, {n_regressors} regressors: model and fit "

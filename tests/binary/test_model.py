@@ -273,3 +273,13 @@ def test_remove_data(data):
             action()
     assert not hasattr(result, "resid")
     assert len(sibling.get_margeff().margeff) == 3
+
+
+def test_compare_shows_fits_and_average_effects(data):
+    result = fit(data, **DOUBLE)
+    columns = {"Probit": result, "Effects": result.get_margeff()}
+    text = str(ifepanel.compare(columns))
+    for each in columns.values():
+        # With 39 draws no p-value is below 1/40, so no estimate has three stars.
+        assert f"{each.params['x']:.3f}** " in text
+        assert f"({each.bse['x']:.3f})" in text
