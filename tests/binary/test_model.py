@@ -281,5 +281,5 @@ def test_compare_shows_fits_and_average_effects(data):
     text = str(ifepanel.compare(columns))
     for each in columns.values():
         # With 39 draws no p-value is below 1/40, so no estimate has three stars.
-        assert f"{each.params['x']:.3f}** " in text
+        assert f"{each.params['x']:.3f}**" in text.replace("***", "")
         assert f"({each.bse['x']:.3f})" in text
