@@ -1,9 +1,14 @@
 """Set-up shared by the tests and the docstrings' examples."""
 
+import os
+import sys
+
 import pytest
 from threadpoolctl import threadpool_limits
 
 from ifepanel.covariance._base import COV_TYPES
+
+os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -14,8 +19,10 @@ def _one_blas_thread():
 
 
 @pytest.fixture(autouse=True)
-def _forget_registered_types():
+def _leave_no_types_or_figures():
     before = dict(COV_TYPES)
     yield
     COV_TYPES.clear()
     COV_TYPES.update(before)
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

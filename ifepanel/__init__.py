@@ -1,6 +1,6 @@
 """Panel regression with interactive fixed effects."""
 
-from ifepanel import covariance, distance, simulate
+from ifepanel import covariance, distance, plots, simulate
 from ifepanel._diagnostics.dependence import DiagnosticTest
 from ifepanel._models.binary import PanelLogit, PanelProbit
 from ifepanel._models.ife import PanelIFE
@@ -31,6 +31,7 @@ __all__ = [
     "covariance",
     "distance",
     "load",
+    "plots",
     "restore",
     "simulate",
     "spatial_hac",

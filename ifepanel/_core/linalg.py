@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import blas
 
 from ifepanel._core.typing import Array
 
@@ -32,6 +33,18 @@ def combine(coefficients: Array, stack: Array) -> Array:
     """Linear combinations of the variables of a stack."""
     shape = coefficients.shape[:-1] + stack.shape[1:]
     return np.asarray(coefficients @ flatten(stack)).reshape(shape)
+
+
+def subtract_product(target: Array, left: Array, right: Array) -> None:
+    """``target -= left @ right.T`` in one pass, without the temporary matrix."""
+    if not left.size:
+        return
+    if not (target.flags.c_contiguous and target.flags.writeable):
+        target -= left @ right.T
+    elif len(target) == 1:
+        blas.dgemv(-1.0, right, left[0], 1.0, target[0], overwrite_y=True)
+    else:
+        blas.dgemm(-1.0, right, left.T, 1.0, target.T, overwrite_c=True)
 
 
 def triangular_factor(stack: Array) -> Array:
@@ -90,6 +103,10 @@ def orthonormal(columns: Array) -> Array:
     """An orthonormal basis for linearly independent columns, batched."""
     if columns.shape[-1] == 0:
         return columns
+    if columns.shape[-1] == 1:
+        lengths = np.sqrt(np.sum(columns**2, axis=-2, keepdims=True))
+        if lengths.all():
+            return np.asarray(columns / lengths)
     return np.asarray(np.linalg.qr(columns)[0])
 
 

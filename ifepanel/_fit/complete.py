@@ -47,6 +47,11 @@ def other_minima(ssr: Array, best: float) -> tuple[float, ...]:
     return tuple(value / max(best, 1e-300) for value in distinct[1:])
 
 
+def above_noise(eigenvalue: float, ssr: float, shape: tuple[int, ...]) -> bool:
+    """Whether residuals have a larger leading eigenvalue than white noise would."""
+    return bool(eigenvalue > 1.5 * ssr * sum(size**-0.5 for size in shape) ** 2)
+
+
 def solve_complete(
     stack: Array, n_factors: int, zero: Array, given: Array, stopping: Stopping
 ) -> Solution:
@@ -155,9 +160,8 @@ class _Search:
         best = self.best().points
         mix, ssr = np.append(1, -best.params[0]), float(best.ssr[0])
         last, following = self.products.decompose(0, mix, self.n_factors + 1)[0][-2:]
-        noise_edge = ssr * sum(size**-0.5 for size in shape) ** 2
         disagree = other_minima(self.runs[0].points.ssr, ssr)
-        structured = following > 1.5 * noise_edge
+        structured = above_noise(following, ssr, shape)
         return bool(following > _CLEAR_GAP * last or (disagree and structured))
 
     def run_from_beyond_infinity(self) -> None:

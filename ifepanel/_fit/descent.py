@@ -5,6 +5,7 @@ of a batch move together, so that their matrix products are shared.
 """
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ _ROUNDING = 4e-15
 _RIDGE = 1e-14
 _PATIENCE = 3
 _RUNAWAY = 300.0
-_REVIEW_EVERY = 12
+REVIEW_EVERY = 12
 
 
 @dataclass(frozen=True)
@@ -106,15 +107,15 @@ def descend(
         settled = (gain <= enough) | (stalls[active] >= _PATIENCE)
         converged[active] = settled & ~runaway[active]
         moving = ~settled & ~runaway[active]
-        if to_beat is not None and iteration and iteration % _REVIEW_EVERY == 0:
-            behind = here.ssr - points.ssr[converged].min(initial=to_beat)
-            moving &= behind < 20 * (earlier[active] - here.ssr)
+        if to_beat is not None and iteration and iteration % REVIEW_EVERY == 0:
+            best = points.ssr[converged].min(initial=to_beat)
+            moving &= may_overtake(here.ssr, earlier[active], best)
             earlier = points.ssr.copy()
         if not moving.any() or iteration == stopping.maxiter:
             break
         active, here = active[moving], here.take(moving)
         step = _limited(step[moving], here) * shrink[active, None]
-        accuracy = np.maximum(1e-4 * gain * shrink[active].min() ** 2, 0.1 * enough)
+        accuracy = np.maximum(1e-6 * gain * shrink[active].min() ** 2, 0.1 * enough)
         trial = _evaluate(
             products,
             active,
@@ -132,6 +133,11 @@ def descend(
         points.put(active[better], trial.take(better))
         iterations[active] += 1
     return Descent(points, converged, runaway, iterations)
+
+
+def may_overtake(ssr: Any, earlier: Any, best: float) -> Any:
+    """Whether the fall since the last review, kept up for long, would pass the best."""
+    return ssr - best <= 20 * (earlier - ssr)
 
 
 def _newton_step(here: Points, secant: Array, active: Array) -> Array:

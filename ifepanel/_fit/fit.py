@@ -10,6 +10,8 @@ from ifepanel._core.typing import Array
 from ifepanel._effects.design import Design
 from ifepanel._fit.descent import Stopping
 
+_CLOSE_MINIMUM = 1.15
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -73,6 +75,11 @@ class Fit:
     def times(self) -> Array:
         """The periods' positions on the calendar; an error if they have no order."""
         return self._design.calendar("This method")
+
+    @property
+    def _has_close_rival(self) -> bool:
+        """Whether another local minimum fits nearly as well."""
+        return bool(self._other_minima) and self._other_minima[0] < _CLOSE_MINIMUM
 
     @cached_property
     def ssr(self) -> float:

@@ -20,8 +20,8 @@ from ifepanel._core.linalg import (
 from ifepanel._core.typing import Array
 from ifepanel._effects.design import Effects
 from ifepanel._effects.span import ReducedSystem, RowRegression
-from ifepanel._fit.complete import Solution, other_minima, solve_complete
-from ifepanel._fit.descent import Stopping
+from ifepanel._fit.complete import Solution, above_noise, other_minima, solve_complete
+from ifepanel._fit.descent import REVIEW_EVERY, Stopping, may_overtake
 from ifepanel._fit.starts import basic_starts, scattered_starts
 
 _SCREENING_TOL = 1e-5
@@ -81,6 +81,12 @@ class IncompleteProblem:
     def start(self, params: Array, factors: Array) -> _Point:
         return self.point(params, factors, np.zeros(self.weights.shape))
 
+    def structured(self, point: _Point) -> bool:
+        """Whether the residuals hold more than noise, for another fit to take up."""
+        roots = np.sqrt(np.where(self.weights > 0, self.weights, 1))
+        leading = principal_components(point.weighted_resid / roots, 1)[0][0]
+        return above_noise(leading, point.ssr, self.weights.shape)
+
     def solution(self, run: _Run, others: tuple[float, ...] = ()) -> Solution:
         sides = (run.point.loadings, run.point.factors)
         loadings, factors = sides[::-1] if self.flipped else sides
@@ -94,9 +100,18 @@ class IncompleteProblem:
             others,
         )
 
-    def minimise(self, point: _Point, stopping: Stopping, near: bool = False) -> _Run:
-        """Trust-region steps from ``point``; ``near`` starts with Newton's."""
-        radius = float(np.sqrt(point.ssr))
+    def minimise(
+        self,
+        point: _Point,
+        stopping: Stopping,
+        near: bool = False,
+        to_beat: float = np.inf,
+    ) -> _Run:
+        """Trust-region steps from ``point``; ``near`` starts with Newton's.
+
+        A run that falls too slowly to pass ``to_beat`` is given up.
+        """
+        radius, earlier = float(np.sqrt(point.ssr)), point.ssr
         bound = _RUNAWAY * np.sqrt(self.total) + 10 * np.linalg.norm(point.params)
         model, stalls = _Quadratic(self, point), 0
         for iteration in range(stopping.maxiter + 1):
@@ -107,6 +122,10 @@ class IncompleteProblem:
                 return _Run(point, True, False, iteration)
             if iteration == stopping.maxiter:
                 break
+            if iteration and iteration % REVIEW_EVERY == 0:
+                if not may_overtake(point.ssr, earlier, to_beat):
+                    break
+                earlier = point.ssr
             forcing = min(0.1, np.sqrt(model.slope / np.sqrt(point.ssr)))
             step = conjugate_gradients(
                 model.newton if near else model.gauss_newton,
@@ -128,7 +147,7 @@ class IncompleteProblem:
                 point, model = trial, _Quadratic(self, trial)
             stalled = previous**2 < noise and model.slope > 0.9 * previous
             stalls = stalls + 1 if stalled else 0
-        return _Run(point, False, False, stopping.maxiter)
+        return _Run(point, False, False, iteration)
 
 
 class _Quadratic:
@@ -211,11 +230,15 @@ def solve_incomplete(
     first = solve_complete(filled, n_factors, zero, given, rough)
     column_scale = np.sqrt(problem.weights.mean(axis=0))[:, None]
 
-    def run_from(params: Array, factors: Array | None = None) -> _Run:
+    runs: list[_Run] = []
+
+    def run_from(params: Array, factors: Array | None = None) -> None:
         if factors is None:
             resid = combine(np.append(1, -params), filled)
             factors = principal_components(resid, n_factors)[1] / column_scale
-        return problem.minimise(problem.start(params, factors), screening)
+        least = min((run.point.ssr for run in runs), default=np.inf)
+        start = problem.start(params, factors)
+        runs.append(problem.minimise(start, screening, to_beat=least))
 
     def best() -> _Run:
         least = min(run.point.ssr for run in runs) * (1 + 1e-8) + 1e-14
@@ -227,18 +250,20 @@ def solve_incomplete(
         return other_minima(minima, best().point.ssr)
 
     starts = [*basic_starts(filled, gram(filled), zero), *given] if len(zero) else []
-    runs = [run_from(params) for params in [first.params, *starts]]
-    if others() or not best().converged or weights.size <= _SMALL_PANEL:
+    for params in [first.params, *starts]:
+        run_from(params)
+    small = weights.size <= _SMALL_PANEL
+    if small or not best().converged or (others() and problem.structured(best().point)):
         centre = runs[0].point.params if best().runaway else best().point.params
-        if len(zero):
-            runs += map(run_from, scattered_starts(centre, _SCATTERED))
+        for params in scattered_starts(centre, _SCATTERED) if len(zero) else ():
+            run_from(params)
         # With missing cells the factors have local minima of their own.
         rng = np.random.default_rng(0)
         for _ in range(_SCATTERED):
             noise = rng.standard_normal((len(column_scale), n_factors))
-            runs.append(run_from(centre, noise))
+            run_from(centre, noise)
     if best().runaway:
-        runs.append(run_from(-0.02 * best().point.params))
+        run_from(-0.02 * best().point.params)
     run = best()
     if not run.runaway:
         rest = Stopping(stopping.tol, stopping.maxiter - run.iterations)

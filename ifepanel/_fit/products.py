@@ -14,6 +14,7 @@ from ifepanel._core.linalg import (
     gram,
     leading_eigenpairs,
     principal_components,
+    subtract_product,
 )
 from ifepanel._core.typing import Array
 
@@ -43,6 +44,21 @@ def _columns(batch: Array) -> Array:
     return batch.transpose(1, 0, 2).reshape(batch.shape[1], -1)
 
 
+def times(stack: Array, factors: Array) -> Array:
+    """(variable, N, B, r) products A F, from factors shaped (B, T, r)."""
+    count, _, width = factors.shape
+    product = stack.reshape(-1, stack.shape[2]) @ _columns(factors)
+    return np.asarray(product.reshape(len(stack), stack.shape[1], count, width))
+
+
+def transposed_times(stack: Array, loadings: Array) -> Array:
+    """(B, variable, T, r) products A'L, from loadings shaped (N, B, r)."""
+    n_entities, count, width = loadings.shape
+    product = loadings.reshape(n_entities, -1).T @ stack
+    shape = (len(stack), count, width, stack.shape[2])
+    return np.asarray(product.reshape(shape).transpose(1, 0, 3, 2))
+
+
 class DataProducts:
     """Works on the data themselves: cheapest for square panels or many regressors."""
 
@@ -54,25 +70,12 @@ class DataProducts:
     def inner(self, members: Array) -> Array:
         return np.broadcast_to(self._inner, (len(members), *self._inner.shape))
 
-    def _times(self, stack: Array, factors: Array) -> Array:
-        """(variable, N, B, r) products A F."""
-        count, _, width = factors.shape
-        product = stack.reshape(-1, stack.shape[2]) @ _columns(factors)
-        return np.asarray(product.reshape(len(stack), stack.shape[1], count, width))
-
-    def _transposed_times(self, stack: Array, loadings: Array) -> Array:
-        """(B, variable, T, r) products A'L, from loadings shaped (N, B, r)."""
-        n_entities, count, width = loadings.shape
-        product = loadings.reshape(n_entities, -1).T @ stack
-        shape = (len(stack), count, width, stack.shape[2])
-        return np.asarray(product.reshape(shape).transpose(1, 0, 3, 2))
-
     def times_residual(self, members: Array, mix: Array, factors: Array) -> Array:
-        loadings = np.einsum("anbr,ba->nbr", self._times(self.stack, factors), mix)
-        return self._transposed_times(self.stack, loadings)
+        loadings = np.einsum("anbr,ba->nbr", times(self.stack, factors), mix)
+        return transposed_times(self.stack, loadings)
 
     def overlap(self, factors: Array) -> Array:
-        products = self._times(self.stack[1:], factors)
+        products = times(self.stack[1:], factors)
         n_regressors, n_entities, count, width = products.shape
         rows = products.transpose(2, 0, 1, 3).reshape(
             count, n_regressors, n_entities * width
@@ -104,9 +107,12 @@ class SignFlipProducts(DataProducts):
         self._loadings, self._factors = loadings, factors
         self._known, self._signs = known_factors, signs
         resid, regressors = stack[0], stack[1:]
+        self._fixed = np.vstack(
+            [np.dot(loadings, factors.T).ravel(), flatten(regressors)]
+        )
         with_regressors = signs @ np.einsum("knt,nt->tk", regressors, resid)
         with_regressors += flatten(regressors @ factors) @ loadings.ravel()
-        flipped_known = self._times(stack[:1], signs[:, :, None] * known_factors)[0]
+        flipped_known = times(stack[:1], signs[:, :, None] * known_factors)[0]
         self._inners = np.tile(self._inner, (len(signs), 1, 1))
         self._inners[:, 0, 1:] = self._inners[:, 1:, 0] = with_regressors
         self._inners[:, 0, 0] += np.sum(loadings**2)
@@ -120,24 +126,32 @@ class SignFlipProducts(DataProducts):
             return batch
         return np.asarray(batch - self._known @ (self._known.T @ batch))
 
+    def loadings(self, members: Array, mix: Array, factors: Array) -> Array:
+        """(N, B, r) products R F."""
+        signs = self._signs[members, :, None]
+        loadings = times(self.stack[:1], signs * self._off_known(factors))[0]
+        overlap = self._factors.T @ _columns(factors)
+        loadings += np.dot(self._loadings, overlap).reshape(loadings.shape)
+        loadings += np.einsum(
+            "anbr,ba->nbr", times(self.stack[1:], factors), mix[:, 1:]
+        )
+        return np.asarray(loadings)
+
     def times_residual(self, members: Array, mix: Array, factors: Array) -> Array:
         signs = self._signs[members, :, None]
-        loadings = self._times(self.stack[:1], signs * self._off_known(factors))[0]
-        loadings += (self._loadings @ (self._factors.T @ _columns(factors))).reshape(
-            loadings.shape
-        )
-        loadings += np.einsum(
-            "anbr,ba->nbr", self._times(self.stack[1:], factors), mix[:, 1:]
-        )
-        products = self._transposed_times(self.stack, loadings)
-        common = self._factors @ (self._loadings.T @ loadings.transpose(1, 0, 2))
+        loadings = self.loadings(members, mix, factors)
+        products = transposed_times(self.stack, loadings)
+        common = transposed_times(self._loadings[None], loadings)[:, 0]
+        common = np.einsum("tj,bjr->btr", self._factors, common)
         products[:, 0] = self._off_known(signs * products[:, 0]) + common
         return products
 
     def residual(self, member: int, mix: Array) -> Array:
-        flipped = self._off_known((self.stack[0] * self._signs[member]).T).T
-        common = self._loadings @ self._factors.T
-        return np.asarray(flipped + common + combine(mix[1:], self.stack[1:]))
+        resid = self.stack[0] * self._signs[member]
+        if self._known.size:
+            subtract_product(resid, resid @ self._known, self._known)
+        subtract_product(resid.reshape(1, -1), -mix[None], self._fixed.T)
+        return np.asarray(resid)
 
 
 class CrossProducts:

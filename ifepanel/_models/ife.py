@@ -178,6 +178,20 @@ class PanelIFE(PanelModel, kind="PanelIFE"):
         )
         return cls(rows, n_factors=n_factors, **options)
 
+    def _with_factors(self, n_factors: int) -> "PanelIFE":
+        """The same model with another number of factors."""
+        self._need_data("Refitting")
+        spec = self._spec
+        return PanelIFE(
+            self._rows,
+            n_factors=n_factors,
+            entity_effects=spec.entity,
+            time_effects=spec.time,
+            entity_trends=spec.trends,
+            known_factors=spec.known_factors,
+            singletons=spec.singletons,
+        )
+
     def _use(self, rows: Rows, drop_absorbed: bool) -> None:
         if rows is not self._rows:
             self._rows, self._grid = rows, Grid(rows, self._spec)

@@ -30,7 +30,6 @@ from ifepanel.covariance._sandwich import repaired
 from ifepanel.exceptions import InferenceWarning
 
 _CROWDED = 0.1
-_CLOSE_MINIMUM = 1.01
 
 
 def make_context(
@@ -163,12 +162,12 @@ def _convergence_notes(fit: Fit) -> list[str]:
         )
         warn(notes[0], ConvergenceWarning)
     if others := fit._other_minima:
-        close = " Check that the results hold for other n_factors."
+        close = " The factors may be weak: check the results with other n_factors."
         notes.append(
             f"The starting values led to {len(others) + 1} local minima, and the best "
             f"is reported. The next has a {others[0] - 1:.2%} larger sum of squares."
             + close
-            * (others[0] < _CLOSE_MINIMUM)
+            * fit._has_close_rival
         )
     return notes
 

@@ -110,7 +110,7 @@ class Labels:
             "n_supplied": len(self.source.index.entities),
         }
         self._readers: dict[str, Callable[[Any], Any]] = {
-            "distance": self._distance,
+            "distance": self.distance,
             "weight_matrix": self._weight_matrix,
             "order": self._order,
             "clusters": self._clusters,
@@ -127,7 +127,7 @@ class Labels:
                 matched[name] = self._done[key]
         return replace(instance, **matched) if matched else instance
 
-    def _distance(self, value: Any) -> Any:
+    def distance(self, value: Any) -> Any:
         metric = resolve_distance(
             value,
             self.entities,

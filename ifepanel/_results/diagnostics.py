@@ -79,9 +79,8 @@ class Diagnostics:
         additive = Grid(grid.rows, replace(grid.spec, entity=True, time=True))
         while True:
             level = additive.design.level
-            absorbed = list(redundant_columns(additive)) or [level] * (
-                level is not None
-            )
+            constant = [] if level is None else [level]
+            absorbed = list(redundant_columns(additive)) or constant
             if not absorbed:
                 break
             additive = Grid(additive.rows.without_columns(absorbed), additive.spec)

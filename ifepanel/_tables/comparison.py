@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ifepanel._core.checks import check_integer, check_probability, choose, listing
+from ifepanel._results.foreign import named_results
 from ifepanel._results.markup import Table, escape_latex, html_notes, latex_notes
 from ifepanel._tables.columns import Column, read_column
 
@@ -145,11 +146,6 @@ def compare(
     >>> table.as_frame().loc["Covariance"].tolist()
     ['hr', 'gls']
     """
-    if not isinstance(results, Mapping):
-        listed = list(results) if isinstance(results, Sequence) else [results]
-        results = {f"({number})": result for number, result in enumerate(listed, 1)}
-    if not results:
-        raise ValueError("compare needs at least one result.")
     note = f"{choose('precision', precision, _PRECISIONS)} in parentheses."
     digits, labels = check_integer("digits", digits, 1, 15), labels or {}
     given = [0.1, 0.05, 0.01] * stars if isinstance(stars, bool) else stars
@@ -159,7 +155,7 @@ def compare(
     if levels:
         marks = (f"{'*' * k} p<{level:g}" for k, level in enumerate(levels, 1))
         note += f" {', '.join(marks)}"
-    columns = {str(name): read_column(str(name), r) for name, r in results.items()}
+    columns = {name: read_column(name, r) for name, r in named_results(results).items()}
     variables = _variables(list(columns.values()), keep, labels)
     numbers = {
         key: pd.DataFrame({n: c.estimates[key] for n, c in columns.items()}, variables)

@@ -17,7 +17,7 @@ from ifepanel._tuning.pair_sums import PairGrid
 from ifepanel._tuning.wild_draws import Statistics, WildBootstrap
 
 # Refits stop about this many standard errors from their minimum.
-_REFIT_ERROR = 1e-5
+_REFIT_ERROR = 1e-4
 _DRAWS_PER_TASK = 50
 _MOST_NEIGHBOURS = 1000
 

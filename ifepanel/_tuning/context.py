@@ -61,8 +61,10 @@ class Context:
 
 def metric_for(fit: Fit, distance: Metric | str) -> Metric:
     """The supplied metric, or the one made from the residuals' correlations."""
-    if isinstance(distance, Metric):
-        return distance
+    return distance if isinstance(distance, Metric) else residual_metric(fit)
+
+
+def residual_metric(fit: Fit) -> CorrelationMetric:
     return CorrelationMetric(
         fit.resid, None if fit._design.is_complete else fit.observed
     )

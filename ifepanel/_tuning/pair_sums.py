@@ -17,7 +17,7 @@ _DENSE_SHARE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class PairBlock:
-    """Some pairs i < k, and each bandwidth's weights for them."""
+    """Some pairs i <= k, and each bandwidth's weights for them."""
 
     first: Array
     second: Array
@@ -44,7 +44,7 @@ class PairBlock:
         """The inner product of row i of ``left`` and row k of ``right``, by pair."""
         if self._window is not None:
             rows, columns, cells = self._window
-            return np.take(left[rows] @ right[columns].T, cells)
+            return np.asarray((left[rows] @ right[columns].T).take(cells))
         return np.concatenate(
             [
                 np.einsum("pt,pt->p", left[self.first[part]], right[self.second[part]])
@@ -76,12 +76,21 @@ class PairGrid:
         return self._generate() if self._stored is None else self._stored
 
     def _generate(self) -> Iterator[PairBlock]:
-        for pairs in self.metric.pairs(self.kernel.reach(self.bandwidths.max())):
-            if len(pairs.first):
-                yield self._weighted(pairs)
+        own = np.arange(self.metric.size)
+        diagonal = Pairs(own, own, np.zeros(len(own)))
+        found = self.metric.pairs(self.kernel.reach(self.bandwidths.max()))
+        if len(own) ** 2 <= BLOCK_CELLS:
+            yield self._weighted(
+                Pairs(*map(np.concatenate, zip(diagonal, *found, strict=True)))
+            )
+            return
+        yield self._weighted(diagonal)
+        yield from (self._weighted(pairs) for pairs in found if len(pairs.first))
 
     def _weighted(self, pairs: Pairs) -> PairBlock:
-        weights = [self.kernel(pairs.distance, width) for width in self.bandwidths]
+        weights = np.array([self.kernel(pairs.distance, b) for b in self.bandwidths])
+        # Sums take each pair both ways, which would count an entity's own term twice.
+        weights[:, pairs.first == pairs.second] = 0.5
         return PairBlock(
-            pairs.first.astype(np.intp), pairs.second.astype(np.intp), np.array(weights)
+            pairs.first.astype(np.intp), pairs.second.astype(np.intp), weights
         )

@@ -16,6 +16,7 @@ from ifepanel._tuning.restoration import MOST_PAIRS, Restored, Restorer
 from ifepanel.exceptions import InferenceWarning
 
 _MOST_NEIGHBOURS = 100
+_AMPLE_SHARE = 0.1
 _TRUSTED_SHARE = 0.2
 
 
@@ -23,11 +24,13 @@ _TRUSTED_SHARE = 0.2
 class Refinement:
     """The restored covariance across entities, and the residuals' autocorrelations.
 
-    ``lag_weights`` is T x T: the autocorrelation, up to the time bandwidth.
+    ``lag_weights`` is T x T: the autocorrelation, up to the time bandwidth. It
+    raises the variance of a product of two series by ``inflation``.
     """
 
     across: Restored
     lag_weights: Array | None
+    inflation: float
     options: dict[str, Any]
     details: dict[str, str]
     notes: tuple[str, ...]
@@ -74,6 +77,7 @@ def _refine(
         f"the factor parameters use {share:.0%} of the observations": (
             share > _TRUSTED_SHARE
         ),
+        "another local minimum fits nearly as well": fit._has_close_rival,
         "over a quarter of all pairs are clearly correlated, as if a factor were "
         "left out": across.crowded,
         "over half of all pairs are within the bandwidth": (
@@ -87,7 +91,13 @@ def _refine(
             "Its intervals are likely to be too short.",
         )
         warn(notes[0], InferenceWarning)
-    return Refinement(across, lag_weights, {"bandwidth": bandwidth}, details, notes)
+    elif share > _AMPLE_SHARE:
+        notes = (
+            f"The factor parameters use {share:.0%} of the observations. In so small a "
+            "panel some bias remains, and intervals tend to be a little too short.",
+        )
+    options = {"bandwidth": bandwidth}
+    return Refinement(across, lag_weights, inflation, options, details, notes)
 
 
 def _lags(fit: Fit) -> Array:

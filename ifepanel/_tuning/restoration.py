@@ -31,12 +31,13 @@ Removed = tuple[Array, Array]
 
 @dataclass(frozen=True, eq=False)
 class Restored:
-    """Sparse N x N matrices: the support K, and what is added to K * S.
+    """Sparse N x N matrices: the support K, Sigma, and Sigma less K * S.
 
     ``crowded`` says that the cap on the support left out clearly correlated pairs.
     """
 
     support: Any
+    sigma: Any
     added: Any
     removed: Removed
     crowded: bool
@@ -51,6 +52,30 @@ class Restored:
             moments = self.added @ side.leverage(factor)
             total -= side.contract(np.broadcast_to(moments, side.resid.shape), factor)
         return total
+
+    def score_mean_variance(self, side: Side) -> Array:
+        """The sampling covariance of the bias term, were the errors normal.
+
+        In each period the term is a quadratic form e' (exposure leverage') e.
+        """
+        count, _, width = side.slopes.shape
+        variance = np.zeros((count, count))
+        if not width:
+            return variance
+        levers = np.stack([side.leverage(j).T for j in range(width)], axis=2)
+        n_columns, size, _ = levers.shape
+        exposures = np.empty((n_columns, size, count, width))
+        for k, j in np.ndindex(count, width):
+            exposures[:, :, k, j] = side.exposure(side.slopes[k, :, j]).T
+        for lever, exposure in zip(levers, exposures, strict=True):
+            image = self.sigma @ np.hstack([lever, exposure.reshape(size, -1)])
+            spread = image[:, width:].reshape(exposure.shape) @ (
+                lever.T @ image[:, :width]
+            )
+            crossed = np.tensordot(exposure, image[:, :width], (0, 0))
+            variance += np.tensordot(exposure, spread, ([0, 2], [0, 2]))
+            variance += np.einsum("pjl,qlj->pq", crossed, crossed)
+        return np.asarray(variance * side.resid.shape[1] / n_columns)
 
 
 class Restorer:
@@ -105,8 +130,9 @@ class Restorer:
             added = pairs.both_ways(*removed) / counts
             removed = self._removed(self._matrix(pairs, sample + added))
         added = pairs.both_ways(*removed) / counts
-        support = self._matrix(pairs, np.ones(len(added)))
-        return Restored(support, self._matrix(pairs, added), removed, crowded)
+        parts = np.ones(len(added)), sample + added, added
+        support, sigma, extra = (self._matrix(pairs, part) for part in parts)
+        return Restored(support, sigma, extra, removed, crowded)
 
     def _removed(self, sigma: Any) -> Removed:
         if not self._bases:
@@ -143,7 +169,10 @@ class Restorer:
         return resid @ resid.T, counts
 
     def _choose(self, removed: Removed, inflation: float) -> tuple[PairBlock, bool]:
-        """Pairs within two steps of a clear correlation, and the weakly correlated."""
+        """Pairs that are weakly correlated, or a few clear correlations apart.
+
+        Those three steps apart come last, if the cap leaves room for them.
+        """
         (products, counts), (bases, images) = self._dense, removed
         restored = products + np.hstack([bases, images]) @ np.hstack([images, bases]).T
         restored /= np.maximum(counts, 1)
@@ -156,12 +185,14 @@ class Restorer:
         np.fill_diagonal(evidence, np.inf)
         clear = evidence > stats.norm.isf(0.25 / self.size)
         links = clear.astype(np.float32)
-        first, second = np.nonzero(
-            np.triu((links @ links > 0) | (evidence > _WEAK_EVIDENCE), 1)
-        )
+        two_steps = links @ links
+        likely = (two_steps > 0) | (evidence > _WEAK_EVIDENCE)
+        first, second = np.nonzero(np.triu(likely | (two_steps @ links > 0), 1))
         most = max(int(MOST_PAIRS * self.size**2 - self.size) // 2, 0)
         crowded = clear.sum() - self.size > 2 * most
         if len(first) > most:
-            kept = np.argsort(-evidence[first, second], kind="stable")[:most]
+            strength = evidence[first, second]
+            rank = strength + likely[first, second] * strength.max()
+            kept = np.argpartition(-rank, most)[:most]
             first, second = first[kept], second[kept]
         return self._with_diagonal(first, second), bool(crowded)

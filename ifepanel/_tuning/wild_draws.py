@@ -6,18 +6,23 @@ by period, so the true coefficients of the bootstrap world are zero here.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ifepanel._core.linalg import combine, flatten, invert_triangular, orthonormal
+from ifepanel._core.linalg import (
+    combine,
+    flatten,
+    invert_triangular,
+    orthonormal,
+    subtract_product,
+)
 from ifepanel._core.typing import Array
 from ifepanel._fit.complete import Solution
 from ifepanel._fit.descent import Stopping, descend
 from ifepanel._fit.fit import Fit
 from ifepanel._fit.incomplete import refit_incomplete
 from ifepanel._fit.least_squares import assemble, standardise
-from ifepanel._fit.products import SignFlipProducts
+from ifepanel._fit.products import SignFlipProducts, times, transposed_times
 from ifepanel._tuning.incidental import Side
 from ifepanel._tuning.pair_sums import PairBlock, PairGrid
 
@@ -26,13 +31,11 @@ from ifepanel._tuning.pair_sums import PairBlock, PairGrid
 class Draw:
     """One refit, reduced to the J tested combinations of the coefficients.
 
-    The score's mean is minus the sum of ``own_terms`` (J,) and the kernel-weighted
-    ``pair_terms`` (J, pairs), already multiplied by the bread.
+    The bias is minus the kernel-weighted sum of the (J, pairs) ``pair_terms``.
     """
 
     estimate: Array
     influence: Array
-    own_terms: Array
     pair_terms: Callable[[PairBlock], Array]
     converged: bool
 
@@ -77,7 +80,7 @@ class WildBootstrap:
 
     def _corrected(self, draw: Draw) -> Array:
         grid = self.bias_grid
-        corrected = np.tile(draw.estimate + draw.own_terms, (len(grid.bandwidths), 1))
+        corrected = np.zeros((len(grid.bandwidths), 1)) + draw.estimate
         for block in grid.blocks() if self.factors.size else ():
             corrected += block.weights @ draw.pair_terms(block).T
         return corrected
@@ -85,17 +88,12 @@ class WildBootstrap:
     def _variances(self, draw: Draw) -> Array:
         grid, influence = self.variance_grid, list(draw.influence)
         count = len(influence)
-        entries = list(combinations_with_replacement(range(count), 2))
-        entries = entries if self.joint else [(j, j) for j in range(count)]
         variances = np.zeros((len(grid.bandwidths), count, count))
-        for j, k in entries:
-            variances[:, j, k] = np.vdot(influence[j], influence[k])
         for block in grid.blocks():
-            for j, k in entries:
-                products = block.both_ways(influence[j], influence[k])
-                variances[:, j, k] += block.weights @ products
-        for j, k in entries:
-            variances[:, k, j] = variances[:, j, k]
+            for j in range(count):
+                for k in range(j, count if self.joint else j + 1):
+                    total = block.weights @ block.both_ways(influence[j], influence[k])
+                    variances[:, k, j] = variances[:, j, k] = variances[:, j, k] + total
         return variances
 
     def _grid_draws(self, signs: Array) -> Iterator[Draw]:
@@ -118,14 +116,13 @@ class WildBootstrap:
         tested = self.tested[:, design.slopes] @ invert_triangular(problem.factor)
         tested = tested * problem.length
         combinations = tested @ np.linalg.pinv(points.hessian, hermitian=True)
-        for member, params in enumerate(points.params):
-            yield _grid_draw(
-                products.residual(member, np.append(1, -params)),
-                combine(combinations[member], problem.stack[1:]),
-                points.factors[member],
-                tested @ params,
-                bool(descent.converged[member]),
-            )
+        mixes = np.column_stack([np.ones(len(signs)), -points.params])
+        yield from map(
+            _GridDraws(products, mixes, points.factors, combinations).draw,
+            range(len(signs)),
+            points.params @ tested.T,
+            descent.converged,
+        )
 
     def _general_draw(self, signs: Array) -> Draw:
         design, problem = self.design, self.problem
@@ -155,29 +152,52 @@ class WildBootstrap:
         return _fit_draw(fit, self.tested)
 
 
-def _grid_draw(
-    resid: Array, regressors: Array, factors: Array, estimate: Array, converged: bool
-) -> Draw:
-    """``resid`` still holds the common component; ``regressors`` include the bread."""
-    loadings = resid @ factors
-    resid -= np.dot(loadings, factors.T)
-    leverage = loadings @ np.linalg.inv(loadings.T @ loadings)
-    exposures = []
-    for regressor in regressors:
-        by_period = leverage.T @ regressor
-        exposure = regressor @ factors - loadings @ (by_period @ factors)
-        regressor -= np.hstack([exposure, loadings]) @ np.vstack([factors.T, by_period])
-        regressor *= resid
-        exposures.append(exposure)
-    own = np.einsum("jir,ir->ji", exposures, leverage) @ np.einsum(
-        "it,it->i", resid, resid
-    )
+class _GridDraws:
+    """Forms the thin matrices of all the draws at once, and the N x T ones singly.
 
-    def pair_terms(block: PairBlock) -> Array:
-        terms = np.array([block.both_ways(e, leverage) for e in exposures])
-        return np.asarray(terms * block.products(resid, resid))
+    ``combinations`` (B, J, K) holds each draw's tested rows times its bread.
+    """
 
-    return Draw(estimate, regressors, own, pair_terms, converged)
+    def __init__(
+        self,
+        products: SignFlipProducts,
+        mixes: Array,
+        factors: Array,
+        combinations: Array,
+    ) -> None:
+        self.products, self.mixes, self.combinations = products, mixes, combinations
+        self.regressors, self.factors = products.stack[1:], factors
+        members = np.arange(len(mixes))
+        self.loadings = products.loadings(members, mixes, factors).transpose(1, 0, 2)
+        loadings, factors = self.loadings[:, None], factors[:, None]
+        lever = loadings @ np.linalg.inv(loadings.swapaxes(2, 3) @ loadings)
+        by_period = transposed_times(self.regressors, lever[:, 0].transpose(1, 0, 2))
+        by_period = np.einsum("bjk,bktr->bjtr", combinations, by_period)
+        exposure = times(self.regressors, self.factors)
+        exposure = np.einsum("bjk,knbr->bjnr", combinations, exposure)
+        exposure -= loadings @ (by_period.swapaxes(2, 3) @ factors)
+
+        def joined(left: Array, right: Array) -> Array:
+            return np.concatenate(np.broadcast_arrays(left, right), axis=3)
+
+        self.fitted = joined(exposure, loadings), joined(factors, by_period)
+        self.pairing = joined(exposure, lever), joined(lever, exposure)
+
+    def draw(self, member: int, estimate: Array, converged: bool) -> Draw:
+        resid = self.products.residual(member, self.mixes[member])
+        subtract_product(resid, self.loadings[member], self.factors[member])
+        influence = combine(self.combinations[member], self.regressors)
+        tested = range(len(influence))
+        for j in tested:
+            subtract_product(influence[j], *(side[member, j] for side in self.fitted))
+        influence *= resid
+        left, right = (side[member] for side in self.pairing)
+
+        def pair_terms(block: PairBlock) -> Array:
+            terms = np.array([block.products(left[j], right[j]) for j in tested])
+            return np.asarray(terms * block.products(resid, resid))
+
+        return Draw(estimate, influence, pair_terms, converged)
 
 
 def _fit_draw(fit: Fit, tested: Array) -> Draw:
@@ -191,7 +211,6 @@ def _fit_draw(fit: Fit, tested: Array) -> Draw:
     return Draw(
         tested @ fit.params,
         combine(combinations, fit.projected) * fit.resid,
-        np.array([np.vdot(values, levered) for values in exposed]),
         lambda block: np.array([block.both_ways(v, levered) for v in exposed]),
         fit.converged,
     )

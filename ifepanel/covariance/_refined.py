@@ -10,6 +10,7 @@ from ifepanel._core.kernels import KERNELS
 from ifepanel._core.linalg import combine
 from ifepanel._fit.fit import Fit
 from ifepanel._tuning.context import Context
+from ifepanel._tuning.incidental import Side
 from ifepanel._tuning.refinement import refine
 from ifepanel._tuning.smoothers import over_periods
 from ifepanel.covariance._base import CovarianceType, Estimate
@@ -22,7 +23,8 @@ class RefinedSpatialHAC(CovarianceType):
 
     Residuals lack the part of the error covariance that lies along the loadings.
     This method restores it, for the bias and for the variance, assuming that the
-    covariance is sparse. Tests use t(T - 1).
+    covariance is sparse. The variance also allows for the correction's own sampling
+    error, and tests use t(T - 1).
 
     Parameters
     ----------
@@ -70,6 +72,8 @@ class RefinedSpatialHAC(CovarianceType):
         per_period = fit.n_factors + fit._design.effects.known_loadings.shape[1]
         n_periods = fit.resid.shape[1]
         cov *= 1 - per_period * n_periods / fit.nobs
+        noise = found.across.score_mean_variance(Side.cross_section(fit))
+        cov += found.inflation * fit.bread @ noise @ fit.bread
         cov, notes = repaired(fit, cov)
         df = float(max(n_periods - 1, 1)) if self.debiased else np.inf
         return Estimate(

@@ -19,6 +19,7 @@ from ifepanel._core.checks import (
 )
 from ifepanel._core.parallel import batches, parallel_map
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
+from ifepanel._results.foreign import estimates_of
 from ifepanel.exceptions import InferenceWarning
 from ifepanel.simulate._sample import Sample
 
@@ -166,16 +167,13 @@ class _Run:
 
 def _read(result: Any, names: pd.Index, alpha: float) -> Array:
     """Estimate, standard error and interval of the named coefficients."""
-    if hasattr(result, "bse"):
-        errors, intervals = result.bse, result.conf_int(alpha)
-    else:
-        errors, intervals = result.std_errors, result.conf_int(level=1 - alpha)
-    positions = result.params.index.get_indexer(names)
+    table = estimates_of("result", result, alpha)
+    positions = table.index.get_indexer(names)
     if (positions < 0).any():
         raise ValueError(
             f"The result has no coefficient named {listing(names[positions < 0])}."
         )
-    values = np.column_stack([result.params, errors, intervals])[positions]
+    values = table[["params", "std_errors", "lower", "upper"]].to_numpy()[positions]
     if not np.isfinite(values).all():
         raise ValueError("An estimate or its interval is not finite.")
     return np.asarray(values)

@@ -174,6 +174,7 @@ def test_working_in_blocks_changes_nothing(monkeypatch):
     data = make_panel(40, 12, missing=0.05)
     expected = model(data).fit(reps=6)
     monkeypatch.setattr(metrics, "BLOCK_CELLS", 200)
+    monkeypatch.setattr(pair_sums, "BLOCK_CELLS", 200)
     monkeypatch.setattr(pair_sums, "_STORED_FLOATS", 10)
     monkeypatch.setattr(pair_sums, "_DENSE_SHARE", 0.4)
     result = model(data).fit(reps=6)

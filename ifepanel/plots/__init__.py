@@ -1,0 +1,23 @@
+"""Plots of results. Each takes ``ax`` and returns the figure.
+
+They need matplotlib, which the ``plot`` extra installs.
+"""
+
+from ifepanel.plots._dependence import rejection_surface, residual_correlation
+from ifepanel.plots._estimates import (
+    bandwidth_sensitivity,
+    coefficients,
+    factor_sensitivity,
+)
+from ifepanel.plots._factors import factors, loadings, scree
+
+__all__ = [
+    "bandwidth_sensitivity",
+    "coefficients",
+    "factor_sensitivity",
+    "factors",
+    "loadings",
+    "rejection_surface",
+    "residual_correlation",
+    "scree",
+]

@@ -1,0 +1,211 @@
+"""Estimates with their intervals: across methods, bandwidths and factors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ifepanel._core.checks import check_integer, check_probability, choose, listing
+from ifepanel._core.typing import Array
+from ifepanel._models.selection import most_factors
+from ifepanel._results.foreign import estimates_of, named_results
+from ifepanel.plots._axes import (
+    MARKERS,
+    label_ticks,
+    legend,
+    prepare,
+    text,
+    whole_numbers,
+    zero_line,
+)
+
+
+def coefficients(
+    results: Any,
+    variables: Sequence[str] | Mapping[str, float] | None = None,
+    *,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Coefficients and their intervals, for one result or several.
+
+    Parameters
+    ----------
+    results : result, list or dict
+        Of ifepanel, linearmodels or statsmodels.
+    variables : list or dict, optional
+        By default all but the intercept. A dict from each variable to its event time
+        makes an event-study plot, with the estimates joined.
+    alpha : float
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> from ifepanel import plots, simulate
+    >>> model = simulate.gong_kim(49, 40, rng=0).model()
+    >>> figure = plots.coefficients({"LS": model.fit("hr"), "GLS": model.fit("gls")})
+    """
+    alpha = check_probability("alpha", alpha)
+    tables = {n: estimates_of(n, r, alpha) for n, r in named_results(results).items()}
+    present = list(dict.fromkeys(v for table in tables.values() for v in table.index))
+    names = [v for v in present if v not in ("Intercept", "const")] or present
+    if variables is not None:
+        names = [variables] if isinstance(variables, str) else list(variables)
+    if not names or not set(names) <= set(present):
+        raise ValueError(f"variables must be among {listing(present, 12)}.")
+    timed = isinstance(variables, Mapping)
+    places = np.arange(len(names), dtype=float)
+    if isinstance(variables, Mapping):
+        names.sort(key=variables.__getitem__)
+        places = np.array([variables[name] for name in names], dtype=float)
+    spacing = np.diff(np.unique(places)).min() if np.ptp(places) else 1.0
+    ax, handles = prepare(ax), []
+    for number, table in enumerate(tables.values()):
+        shift = (
+            (number - (len(tables) - 1) / 2) * spacing * min(0.6 / len(tables), 0.15)
+        )
+        rows = table.reindex(names)[["params", "lower", "upper"]].to_numpy()
+        style = {"marker": MARKERS[number % len(MARKERS)], "linewidth": 0.6 * timed}
+        handles.append(_points(ax, places + shift, rows, **style))
+    zero_line(ax)
+    if timed:
+        ax.set_xlabel("Event time")
+        whole_numbers(ax)
+    else:
+        label_ticks(ax, places, names)
+        ax.set_xlim(-0.5, len(names) - 0.5)
+    ax.set_ylabel(f"Estimate and {100 * (1 - alpha):g}% interval")
+    if len(tables) > 1:
+        legend(ax, handles, [text(name) for name in tables])
+    return ax.figure
+
+
+def _points(ax: Any, places: Array, rows: Array, **style: Any) -> Any:
+    errors = np.abs(rows[:, 1:] - rows[:, :1]).T
+    return ax.errorbar(
+        places, rows[:, 0], errors, elinewidth=1.3, markersize=4, **style
+    )
+
+
+def _variable(result: Any, variable: str | None) -> str:
+    names = list(result.params.index)
+    if variable is None and names:
+        return str(next((name for name in names if name != "Intercept"), names[0]))
+    return choose("variable", variable, {name: str(name) for name in names})
+
+
+def _path(
+    ax: Any, places: Array, results: list[Any], variable: str, alpha: float, own: float
+) -> Any:
+    tables = (estimates_of(variable, result, alpha) for result in results)
+    rows = np.array([t.loc[variable, ["params", "lower", "upper"]] for t in tables])
+    ax = prepare(ax)
+    _points(ax, places, rows, marker="o", linewidth=0.6)
+    ax.axvline(own, color="0.4", linestyle=":", linewidth=1, label="As fitted")
+    ax.set_ylabel(f"{text(variable)}, with {100 * (1 - alpha):g}% interval")
+    legend(ax)
+    return ax
+
+
+def _refit(model: Any, result: Any, **changes: Any) -> Any:
+    options = {k: v for k, v in result.cov_kwds.items() if v is not None} | changes
+    corrections = list(result.bias_correction)
+    return model.fit(
+        result.cov_type, options, bias_correction=corrections, **result._solver
+    )
+
+
+def bandwidth_sensitivity(
+    result: Any,
+    variable: str | None = None,
+    bandwidths: Sequence[float] | None = None,
+    *,
+    option: str | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """How one estimate and its interval move with the bandwidth.
+
+    Parameters
+    ----------
+    result : PanelIFEResults
+    variable : str, optional
+        By default the first slope.
+    bandwidths : sequence of float, optional
+        By default from a quarter to twice the result's own.
+    option : str, optional
+        The one option to vary, such as "time_bandwidth". By default ``bandwidth``
+        varies, and ``bias_bandwidth`` in proportion to it.
+    alpha : float
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> from ifepanel import plots, simulate
+    >>> model = simulate.gong_kim(49, 40, rng=0).model()
+    >>> result = model.fit(bandwidth=2, bias_bandwidth=4)
+    >>> figure = plots.bandwidth_sensitivity(result, "x")
+    """
+    variable, alpha = _variable(result, variable), check_probability("alpha", alpha)
+    tuned = {
+        k: v for k, v in result.cov_kwds.items() if "bandwidth" in k and v is not None
+    }
+    if not tuned:
+        raise ValueError(f"This {result.cov_type!r} result has no bandwidth to vary.")
+    leading = option or ("bandwidth" if "bandwidth" in tuned else next(iter(tuned)))
+    own = choose("option", leading, tuned)
+    if bandwidths is None and not 0 < own < np.inf:
+        raise ValueError(f"The result's {leading} is {own:g}, so give bandwidths.")
+    grid = own * np.arange(1, 9) / 4 if bandwidths is None else np.sort(bandwidths)
+    ratios = {leading: 1.0}
+    if option is None and "bias_bandwidth" in tuned and 0 < own < np.inf:
+        ratios["bias_bandwidth"] = tuned["bias_bandwidth"] / own
+    results = [
+        _refit(
+            result.model, result, **{k: value * ratio for k, ratio in ratios.items()}
+        )
+        for value in grid
+    ]
+    ax = _path(ax, grid, results, variable, alpha, own)
+    follows = " (bias_bandwidth in proportion)" * (len(ratios) > 1)
+    ax.set_xlabel(leading + follows)
+    return ax.figure
+
+
+def factor_sensitivity(
+    result: Any,
+    variable: str | None = None,
+    max_factors: int | None = None,
+    *,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """How one estimate and its interval move with the number of factors.
+
+    Each fit keeps the result's covariance, corrections and tuning values.
+
+    Parameters
+    ----------
+    result : PanelIFEResults
+    variable : str, optional
+        By default the first slope.
+    max_factors : int, optional
+        By default three more than the result has.
+    alpha : float
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> from ifepanel import plots, simulate
+    >>> result = simulate.gong_kim(49, 40, calibrated=False, rng=0).model().fit("hr")
+    >>> figure = plots.factor_sensitivity(result, "x", max_factors=3)
+    """
+    variable, alpha = _variable(result, variable), check_probability("alpha", alpha)
+    allowed = most_factors(result.model._grid)
+    most = min(result.n_factors + 3, allowed) if max_factors is None else max_factors
+    counts = np.arange(check_integer("max_factors", most, 0, allowed) + 1)
+    results = [_refit(result.model._with_factors(count), result) for count in counts]
+    ax = _path(ax, counts, results, variable, alpha, result.n_factors)
+    ax.set_xlabel("Number of factors")
+    whole_numbers(ax)
+    return ax.figure

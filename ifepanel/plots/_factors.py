@@ -1,0 +1,107 @@
+"""The factors, their loadings, and how many there are."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel.plots._axes import (
+    MARKERS,
+    label_ticks,
+    legend,
+    prepare,
+    text,
+    whole_numbers,
+    zero_line,
+)
+
+_MOST_LABELS = 60
+
+
+def _need_factors(result: Any) -> None:
+    if not getattr(result, "n_factors", 0):
+        raise ValueError("The result has no factors to plot. Fit with n_factors >= 1.")
+
+
+def factors(result: Any, *, ax: Any = None) -> Any:
+    """The estimated factors over time.
+
+    Examples
+    --------
+    >>> from ifepanel import plots, simulate
+    >>> figure = plots.factors(simulate.gong_slides(49, 40, rng=0).model().fit("hr"))
+    """
+    _need_factors(result)
+    ax, periods = prepare(ax), result.factors.index
+    if isinstance(periods, pd.PeriodIndex):
+        periods = periods.to_timestamp()
+    continuous = periods.dtype.kind in "iufM"
+    places = periods if continuous else np.arange(len(periods))
+    for number, column in enumerate(result.factors.to_numpy().T, 1):
+        ax.plot(places, column, label=f"Factor {number}")
+    if not continuous:
+        label_ticks(ax, places, periods)
+    elif periods.dtype.kind in "iu":
+        whole_numbers(ax)
+    zero_line(ax)
+    ax.set(xlabel=text(periods.name or "Period"), ylabel="Factor")
+    legend(ax)
+    return ax.figure
+
+
+def loadings(result: Any, *, ax: Any = None) -> Any:
+    """Each entity's loadings, in the order of the first.
+
+    Examples
+    --------
+    >>> from ifepanel import plots, simulate
+    >>> figure = plots.loadings(simulate.gong_slides(49, 40, rng=0).model().fit("hr"))
+    """
+    _need_factors(result)
+    ax, table = prepare(ax), result.loadings.sort_values("factor_1")
+    places, named = np.arange(len(table)), len(table) <= _MOST_LABELS
+    for number, column in enumerate(table.to_numpy().T):
+        style = MARKERS[number % len(MARKERS)] if named else "."
+        ax.plot(places, column, style, markersize=4, label=f"Factor {number + 1}")
+    if named:
+        label_ticks(ax, places, table.index)
+    zero_line(ax)
+    entity = text(table.index.name or "Entity")
+    ax.set(xlabel=f"{entity}, ranked by the first loading", ylabel="Loading")
+    legend(ax)
+    return ax.figure
+
+
+def scree(model: Any, max_factors: int | None = None, *, ax: Any = None) -> Any:
+    """The eigenvalues of y - X.b, and the number of factors each criterion chooses.
+
+    Parameters
+    ----------
+    model : PanelIFE or its result
+    max_factors : int, optional
+        As in :meth:`~ifepanel.PanelIFE.select_n_factors`.
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> from ifepanel import plots, simulate
+    >>> sample = simulate.gong_slides(49, 40, theta=0, rng=0)
+    >>> figure = plots.scree(sample.model(), max_factors=3)
+    """
+    table = getattr(model, "model", model).select_n_factors(max_factors)
+    values = np.array(table.attrs["eigenvalues"])
+    shares = (values / values.sum())[: len(table) + 3]
+    ax = prepare(ax)
+    ax.semilogy(
+        np.arange(1, len(shares) + 1), np.where(shares > 0, shares, np.nan), "o-"
+    )
+    for count, names in table["chosen_by"].items():
+        if names:
+            ax.axvline(count + 0.5, color="0.4", linestyle=":", linewidth=1)
+            where = count + 0.55, 0.98
+            label = "\n".join([f"r = {count}", *names.split()])
+            ax.text(*where, label, transform=ax.get_xaxis_transform(), va="top", size=8)
+    ax.set(xlabel="Rank of the eigenvalue", ylabel="Share of the variance")
+    ax.set_xlim(left=0.3)
+    whole_numbers(ax)
+    return ax.figure

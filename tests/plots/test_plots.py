@@ -1,0 +1,103 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from linearmodels import PanelOLS
+from numpy.testing import assert_allclose
+
+from ifepanel import plots
+from tests.support import TWO_WAY, line_distances, make_panel, model, wide
+
+pyplot = pytest.importorskip("matplotlib.pyplot")
+DATA = make_panel(20, 12)
+DISTANCE = line_distances(DATA)
+RESULT = model(DATA, TWO_WAY).fit(distance=DISTANCE, reps=10)
+
+
+def draw(plot, *arguments, **options):
+    figure, ax = pyplot.subplots()
+    assert plot(*arguments, **options, ax=ax) is figure
+    figure.savefig(io.BytesIO(), format="png", dpi=20)
+    return ax
+
+
+def intervals(container):
+    return np.array([segment[:, 1] for segment in container[2][0].get_segments()])
+
+
+def test_coefficients_and_event_study():
+    within = PanelOLS.from_formula(TWO_WAY, DATA).fit()
+    ax = draw(plots.coefficients, {"_a $x_{$": RESULT, "FE": within}, alpha=0.1)
+    assert_allclose(intervals(ax.containers[0]), RESULT.conf_int(0.1))
+    assert_allclose(intervals(ax.containers[1]), within.conf_int(0.9))
+    assert len(ax.get_legend().get_texts()) == 2
+    line = draw(plots.coefficients, RESULT, {"x1": 4, "x2": -2}).containers[0][0]
+    assert_allclose(
+        line.get_xydata(), [[-2, RESULT.params["x2"]], [4, RESULT.params["x1"]]]
+    )
+
+
+@pytest.mark.parametrize(
+    "times",
+    [range(12), pd.period_range("2001", periods=12, freq="Q"), list("abcdefghijkl")],
+)
+def test_factors_and_loadings(times):
+    data = DATA.rename(dict(zip(range(2001, 2013), times, strict=True)), level="year")
+    result = model(data).fit("hr")
+    assert_allclose(
+        draw(plots.factors, result).lines[1].get_ydata(), result.factors["factor_2"]
+    )
+    assert_allclose(
+        draw(plots.loadings, result).lines[0].get_ydata(),
+        np.sort(result.loadings["factor_1"]),
+    )
+
+
+def test_scree_marks_every_criterion():
+    ax = draw(plots.scree, RESULT, 3)
+    assert (
+        len([word for label in ax.texts for word in label.get_text().split("\n")[1:]])
+        == 10
+    )
+    assert (np.diff(ax.lines[0].get_ydata()) < 0).all()
+
+
+def test_residual_correlation():
+    resid = wide(RESULT.resid)
+    ax = draw(plots.residual_correlation, RESULT, max_distance=1)
+    assert_allclose(
+        ax.lines[1].get_xydata(), [[1, np.diag(np.corrcoef(resid), 1).mean()]]
+    )
+
+
+def test_rejection_surface_boxes_the_choice():
+    ax, rates = draw(plots.rejection_surface, RESULT), RESULT.rejection_rates
+    assert_allclose(ax.images[0].get_array(), rates)
+    column, row = ax.lines[0].get_xydata()[:4].mean(axis=0).astype(int)
+    assert rates.index[row] == RESULT.cov_kwds["bias_bandwidth"]
+    assert rates.columns[column] == RESULT.cov_kwds["bandwidth"]
+
+
+def test_sensitivity_paths_pass_through_the_result():
+    own = RESULT.conf_int().loc["x2"]
+    assert_allclose(
+        intervals(draw(plots.bandwidth_sensitivity, RESULT, "x2").containers[0])[3], own
+    )
+    path = intervals(draw(plots.factor_sensitivity, RESULT, "x2", 3).containers[0])
+    assert_allclose(path[2], own)
+    assert len(np.unique(path)) == 8
+
+
+def test_what_cannot_be_plotted_says_why():
+    plain = model(DATA, n_factors=0).fit("hr")
+    for plot, message in [
+        (plots.factors, "no factors"),
+        (plots.rejection_surface, "no rejection rates"),
+        (plots.bandwidth_sensitivity, "no bandwidth"),
+        (plots.residual_correlation, "needs a distance"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            plot(plain)
+    with pytest.raises(ValueError, match="variables must be among"):
+        plots.coefficients(plain, ["x9"])
