@@ -33,7 +33,7 @@ def _outcome(model: Any) -> str:
 
 def _facts(result: Any) -> dict[str, str]:
     facts = {"Covariance": str(first_attribute(result, "cov_type", "_cov_type") or "")}
-    if isinstance(result, PanelResults):
+    if isinstance(result, PanelResults) and hasattr(result, "n_periods"):
         facts["Bias correction"] = " + ".join(result.bias_correction) or "None"
         facts["Entities (N)"] = str(result.n_entities)
         facts["Periods (T)"] = str(result.n_periods)

@@ -13,7 +13,14 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from statsmodels.iolib.summary2 import summary_col
 
-from ifepanel import InferenceWarning, PanelIFE, distance, simulate, spatial_hac
+from ifepanel import (
+    InferenceWarning,
+    PanelIFE,
+    compare,
+    distance,
+    simulate,
+    spatial_hac,
+)
 from ifepanel._spatial import bootstrap
 
 AXES = ["row", "column"]
@@ -347,6 +354,7 @@ def test_result_serves_tables_and_saving(data):
     original = smf.ols("y ~ x + C(row // 4)", data).fit()
     result = spatial_hac(original, GRID, 3)
     assert f"({result.bse['x']:.4f})" in summary_col([original, result]).as_text()
+    assert f"{result.bse['x']:.4f}" in str(compare({"OLS": original, "HAC": result}))
     assert result.wald_test_terms().table.loc["C(row // 4)", "df_constraint"] == 2
     assert result.rsquared == original.rsquared
     loaded = pickle.loads(pickle.dumps(result))
