@@ -354,7 +354,7 @@ def test_result_serves_tables_and_saving(data):
     original = smf.ols("y ~ x + C(row // 4)", data).fit()
     result = spatial_hac(original, GRID, 3)
     assert f"({result.bse['x']:.4f})" in summary_col([original, result]).as_text()
-    assert f"{result.bse['x']:.4f}" in str(compare({"OLS": original, "HAC": result}))
+    assert f"({result.bse['x']:.3f})" in str(compare({"OLS": original, "HAC": result}))
     assert result.wald_test_terms().table.loc["C(row // 4)", "df_constraint"] == 2
     assert result.rsquared == original.rsquared
     loaded = pickle.loads(pickle.dumps(result))
