@@ -100,7 +100,10 @@ def main():
         report(f"Coverage, {part} design", results, "coverage", COVERAGE, 1e3, 3)
         report(f"Bias, {part} design", results, "bias", BIAS, 1e4, 4)
         report(f"RMSE, {part} design", results, "rmse", RMSE, 1e4, 4)
-        lengths = [t.loc["Refined", "length"] / t.loc["SHAC", "length"] for t in results.values()]
+        lengths = [
+            t.loc["Refined", "length"] / t.loc["SHAC", "length"]
+            for t in results.values()
+        ]
         mean = sum(t.loc["Refined", "coverage"] for t in results.values()) / len(cells)
         print(f"\nRefined: mean coverage {mean:.3f}; length over SHAC's", end=" ")
         print(f"{min(lengths):.3f} to {max(lengths):.3f}")

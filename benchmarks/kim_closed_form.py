@@ -14,7 +14,7 @@ from scipy.special import chdtri, fdtri
 
 from ifepanel import simulate
 from ifepanel._core.kernels import KERNELS
-from ifepanel._spatial.approximating import (
+from ifepanel._tuning.approximating import (
     PANEL_MODELS,
     Contiguity,
     fit_model,

@@ -20,11 +20,14 @@ class Serial(Correction):
     terms = (TIME,)
 
     time_bandwidth: float | None = None
-    bias_kernel: KernelLike = "bartlett"
+    time_kernel: KernelLike | None = None
+    # Serves for both terms if time_kernel is not given.
+    bias_kernel: KernelLike | None = None
 
     def estimate(self, fit: Fit, context: Context) -> Bias:
         times = np.arange(fit.resid.shape[1])
-        kernel = get_kernel(self.bias_kernel, "bias_kernel")
+        chosen = self.time_kernel or self.bias_kernel or "bartlett"
+        kernel = get_kernel(chosen, "time_kernel")
         bandwidth = newey_west_lags(len(times)) + 1.0
         if self.time_bandwidth is not None:
             bandwidth = check_number("time_bandwidth", self.time_bandwidth)
@@ -32,7 +35,7 @@ class Serial(Correction):
             times = fit._design.calendar("The serial correction")
         return Bias(
             time_bias(fit, over_periods(times, kernel, bandwidth)),
-            {"time_bandwidth": bandwidth},
+            {"time_bandwidth": bandwidth, "time_kernel": chosen},
             {
                 "Serial bias kernel": kernel.name,
                 "Serial bias bandwidth": f"{bandwidth:.4g}",

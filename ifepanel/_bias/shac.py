@@ -9,7 +9,7 @@ from ifepanel._fit.fit import Fit
 from ifepanel._tuning.bandwidths import read_grid, search_bandwidths
 from ifepanel._tuning.context import Context, metric_for
 from ifepanel._tuning.incidental import cross_section_bias
-from ifepanel._tuning.smoothers import across_entities
+from ifepanel._tuning.smoothers import across_entities, reach_notes
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,6 @@ class SpatialHAC(Correction):
                 "Bias kernel": kernel.name,
                 "Bias bandwidth": f"{bandwidth:.4g}",
             },
-            search.notes,
+            search.notes + reach_notes(metric, kernel, bandwidth, "bias_bandwidth"),
             search,
         )

@@ -90,6 +90,12 @@ def least_squares(
         else problem.from_original(np.atleast_2d(starts)[:, design.slopes])
     )
     n_entities, n_periods = design.shape
+    scale = max(problem.length, 1e-2 * float(np.linalg.norm(design.weigh(design.y))))
+    if (
+        n_factors
+        and problem.length * np.linalg.norm(problem.stack[0]) <= _EXACT_FIT * scale
+    ):
+        raise _exact_fit(0, n_factors)
     if n_factors == 0:
         empty = np.zeros((n_entities, 0)), np.zeros((n_periods, 0))
         solution = Solution(np.zeros(count), *empty, True, False, 0)
@@ -105,8 +111,12 @@ def least_squares(
             given,
             stopping,
         )
+    common = solution.loadings @ triangular_factor(solution.factors.T).T
+    strengths = np.linalg.svd(common, compute_uv=False) if n_factors else np.zeros(0)
+    # A factor with no loadings is arbitrary, and so would be all that uses it.
+    if (rank := np.sum(strengths * problem.length > _EXACT_FIT * scale)) < n_factors:
+        raise _exact_fit(int(rank), n_factors)
     fit = assemble(design, problem, solution, stopping)
-    _check_factor_rank(design, fit, problem.length)
     if solution.runaway:
         pull = np.abs(fit.params[design.slopes]) * norms(problem.factor.T)
         columns = design.slopes[pull > 0.1 * pull.max()]
@@ -114,17 +124,12 @@ def least_squares(
     return fit
 
 
-def _check_factor_rank(design: Design, fit: Fit, length: float) -> None:
-    """A factor with no loadings is arbitrary, and so would be all that uses it."""
-    scale = max(length, 1e-2 * float(np.linalg.norm(design.weigh(design.y))))
-    strengths = np.linalg.norm(fit.loadings, axis=0) * np.sqrt(design.shape[1])
-    rank = int(np.sum(strengths > _EXACT_FIT * scale))
-    if rank < fit.n_factors:
-        raise ValueError(
-            f"The regressors and effects fit the outcome exactly with {rank} "
-            f"factor(s), so {fit.n_factors} are not identified. Lower n_factors, and "
-            "check that the outcome is not built from the regressors."
-        )
+def _exact_fit(rank: int, n_factors: int) -> ValueError:
+    return ValueError(
+        f"The regressors and effects fit the outcome exactly with {rank} factor(s), so "
+        f"{n_factors} are not identified. Lower n_factors, and check that the outcome "
+        "varies, and is not built from the regressors."
+    )
 
 
 def assemble(

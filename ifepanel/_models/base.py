@@ -11,6 +11,7 @@ from ifepanel._core.checks import check_integer, listing
 from ifepanel._core.typing import Array
 from ifepanel._panel.expressions import caller_namespace
 from ifepanel._panel.rows import Rows
+from ifepanel._results.hypotheses import by_name
 from ifepanel._results.saving import Saveable
 
 
@@ -80,8 +81,9 @@ class PanelModel(Saveable, Model):  # type: ignore[misc]
             frame=self._rows.source.frame,
         )
 
-    def predict(self, params: Any, exog: Any = None) -> Array:
+    def predict(self, params: Any, exog: Any = None, *, data: Any = None) -> Array:
         """X times ``params``, for the model's rows or for new data."""
+        exog, params = data if exog is None else exog, by_name(params, self.exog_names)
         if exog is None:
             self._need_data("predict without new data")
             x = self._rows.x

@@ -61,7 +61,13 @@ class _PanelBinary(PanelModel):
         time: Any = None,
         missing: str = "drop",
         drop_absorbed: bool = False,
+        **unavailable: Any,
     ) -> None:
+        if unavailable:
+            raise TypeError(
+                f"{type(self).__name__} does not take {listing(unavailable)}. It has "
+                "entity and time effects, and no weights, factors or other effects."
+            )
         if not check_flag("entity_effects", entity_effects):
             raise ValueError(
                 f"{type(self).__name__} needs entity effects: add '+ EntityEffects' to "
@@ -201,8 +207,8 @@ class _PanelBinary(PanelModel):
         1.2 1.0
         """
         check_parallel_options(n_jobs, progress)
-        correction = read_correction(bias_correction, merge_options(cov_kwds, options))
         observed = choose("cov_type", cov_type, _USES_OBSERVED)
+        correction = read_correction(bias_correction, merge_options(cov_kwds, options))
         run = Run(int(make_rng(rng).integers(2**63)), observed, n_jobs, progress)
         fit, notes = self._maximize(check_integer("maxiter", maxiter, 1))
         inference = infer(self._panel, fit, Coefficients(fit.sample), correction, run)

@@ -23,8 +23,9 @@ from ifepanel._models.base import PanelModel, formula_namespace
 from ifepanel._models.inference import infer, make_context
 from ifepanel._models.options import merge_options, read_request
 from ifepanel._models.selection import most_factors, selection_table
-from ifepanel._panel.grid import EffectsSpec, Grid, drop_unsupported, read_known_factors
+from ifepanel._panel.grid import EffectsSpec, Grid, drop_unsupported
 from ifepanel._panel.identification import drop_redundant, fit_grid
+from ifepanel._panel.known_factors import read_known_factors
 from ifepanel._panel.reading import RowOptions, read_formula, read_variables
 from ifepanel._panel.rows import Rows
 from ifepanel._panel.terms import parse_formula
@@ -50,8 +51,8 @@ class PanelIFE(PanelModel, kind="PanelIFE"):
     entity_effects, time_effects : bool
     entity_trends : {0, 1, 2}
         A linear (1) or quadratic (2) trend for each entity; implies entity effects.
-    known_factors : Series or DataFrame, optional
-        Indexed by time. Each column gets one slope for each entity.
+    known_factors : Series, DataFrame or column names, optional
+        Variables that vary by period alone. Each gets one slope for each entity.
     other_effects : Series, DataFrame or column names, optional
         Categories that each get an additive effect.
     weights : Series or column name, optional
@@ -111,7 +112,7 @@ class PanelIFE(PanelModel, kind="PanelIFE"):
             check_flag("entity_effects", entity_effects) or trends > 0,
             check_flag("time_effects", time_effects),
             trends,
-            read_known_factors(known_factors, rows.index.periods),
+            read_known_factors(known_factors, rows),
             check_flag("singletons", singletons),
         )
         self._notes: list[str] = []
@@ -202,7 +203,13 @@ class PanelIFE(PanelModel, kind="PanelIFE"):
 
     def _resolve(self, n_factors: Any, drop_absorbed: bool) -> int:
         if not isinstance(n_factors, str):
-            most = max(most_factors(self._grid), 0)
+            most = most_factors(self._grid)
+            if most < 0:
+                effects = ", ".join(self._spec.names(self._rows)) or "none"
+                raise ValueError(
+                    f"The regressors and effects ({effects}) have as many parameters "
+                    f"as the {len(self._rows.y)} observations, or more. Use fewer."
+                )
             try:
                 return check_integer("n_factors", n_factors, 0, most)
             except ValueError as error:

@@ -30,6 +30,7 @@ from ifepanel.covariance._sandwich import repaired
 from ifepanel.exceptions import InferenceWarning
 
 _CROWDED = 0.1
+_OVERCROWDED = 0.6
 
 
 def make_context(
@@ -65,7 +66,7 @@ def infer(
     covariance = labels.match(request.covariance)
     estimate = _checked(covariance.estimate(fit, context), fit, grid, request.name)
     options = option_values(request.covariance) | estimate.options
-    biases = []
+    own, biases = set(options), []
     for name in request.corrections:
         offered = estimate._bias_defaults | request.bias_options
         offered |= {
@@ -76,9 +77,11 @@ def infer(
         kind = CORRECTIONS[name]
         correction = kind(**{k: offered[k] for k in option_names(kind) if k in offered})
         bias = labels.match(correction).estimate(estimate._bias_fit or fit, context)
-        options = _with_bias_options(
-            options, option_values(correction), bias, covariance
-        )
+        # The covariance's own values stand, so that cov_kwds repeats the fit.
+        used = option_values(correction) | bias.options
+        options |= {
+            k: v for k, v in used.items() if options.get(k) is None and k not in own
+        }
         biases.append(bias)
     reported = estimate._refit or fit
     divisor = covariance._divisor(fit, context)
@@ -94,6 +97,7 @@ def infer(
         *(low_rank_note(grid) if fit.n_factors else []),
         *model._notes,
         *grid.rows.describe_dropped(),
+        *grid.rows.describe_calendar(),
     ]
     default = (1.0, float(context.df_resid) if covariance.debiased else math.inf)
     counts = range(1, max(len(cov), 1) + 1)
@@ -113,7 +117,7 @@ def infer(
         cov_kwds=recorded(options),
         bias_correction=request.corrections,
         included_effects=grid.spec.names(grid.rows),
-        details={k: v for part in parts for k, v in part.details.items()},
+        details=_details(estimate, biases),
         notes=list(dict.fromkeys(filter(None, notes))),
     )
     searches = [estimate._search, *(bias.search for bias in biases)]
@@ -121,16 +125,14 @@ def infer(
     return result
 
 
-def _with_bias_options(
-    options: dict[str, Any], asked: dict[str, Any], bias: Bias, covariance: Any
-) -> dict[str, Any]:
-    """The covariance's values stand, unless it left an option to the correction."""
-    used = asked | bias.options
-    return options | {
-        name: value
-        for name, value in used.items()
-        if options.get(name) is None and name not in covariance._own_options
-    }
+def _details(estimate: Estimate, biases: list[Bias]) -> dict[str, str]:
+    """The summary's facts; a correction's own value never hides the covariance's."""
+    details = dict(estimate.details)
+    for bias in biases:
+        for label, value in bias.details.items():
+            clash = details.get(label, value) != value
+            details[f"{label} (bias)" if clash else label] = value
+    return details
 
 
 def _checked(estimate: Any, fit: Fit, grid: Grid, name: str) -> Estimate:
@@ -177,10 +179,11 @@ def _zero_variance_note(grid: Grid, fit: Fit, cov: Array) -> list[str]:
     zero = np.flatnonzero(np.diag(cov) <= 1e-12 * classical)
     if not len(zero):
         return []
+    advice = "Try another bandwidth, kernel or clustering."
     note = (
         f"The variance of {listing(grid.rows.x_names[k] for k in zero)} is estimated "
-        "as zero, so its tests and intervals mean nothing. Try another bandwidth, "
-        "kernel or clustering."
+        "as zero, so its tests and intervals mean nothing. "
+        + (advice if fit.ssr else "The model fits the outcome exactly.")
     )
     warn(note, InferenceWarning)
     return [note]
@@ -190,10 +193,13 @@ def _crowding_note(fit: Fit, debiased: bool) -> list[str]:
     share = fit._design.factor_parameters(fit.n_factors) / fit.nobs
     if debiased or share <= _CROWDED:
         return []
-    return [
+    note = (
         f"The factor parameters use {share:.0%} of the observations, so these "
         "standard errors are too small. Pass debiased=True to allow for that."
-    ]
+    )
+    if share > _OVERCROWDED:
+        warn(note, InferenceWarning)
+    return [note]
 
 
 def _rejection_rates(searches: list[Search | None]) -> pd.DataFrame | None:

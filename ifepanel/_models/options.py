@@ -18,6 +18,9 @@ from ifepanel._panel.matching import align_square, match_labels
 from ifepanel._results.hypotheses import read_restriction
 from ifepanel.covariance._base import COV_TYPES, CovarianceType
 
+# statsmodels' names for our options.
+_SYNONYMS = {"groups": "clusters", "maxlags": "bandwidth", "use_t": "debiased"}
+
 
 def option_names(kind: Any) -> list[str]:
     return [f.name for f in fields(kind) if f.init] if is_dataclass(kind) else []
@@ -59,9 +62,10 @@ def read_request(
             corrected = f" with the correction {listing(corrections)}" * bool(
                 corrections
             )
+            hint = suggestion(_SYNONYMS.get(option, option), valid)
             raise ValueError(
                 f"cov_type={name!r}{corrected} does not use the option {option!r}."
-                f"{suggestion(option, valid)} Its options are {listing(valid, 20)}."
+                f"{hint} Its options are {listing(valid, 20)}."
             )
     given = {option: options[option] for option in own if option in options}
     covariance = (
@@ -146,7 +150,8 @@ class Labels:
         """Entity positions in sequence, from labels or from values to sort on."""
         listed = isinstance(value, pd.Series) and self.entities.isin(value).all()
         if isinstance(value, pd.Series) and self.entities.isin(value.index).all():
-            listed = listed and isinstance(value.index, pd.RangeIndex)
+            counted = isinstance(value.index, pd.RangeIndex)
+            listed = listed and counted and value.index.name is None
         if listed or not isinstance(value, str | pd.Series):
             return np.argsort(match_labels(pd.Index(value), self.entities, "order"))
         keys = self._cells(value, "order")

@@ -58,7 +58,7 @@ def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
             ConvergenceWarning,
         )
     design = grid.design
-    eigenvalues = spectrum(design, params[-1])
+    eigenvalues = spectrum(fit, np.array(ssr))
     evidence = Evidence(np.array(ssr) / design.nobs, eigenvalues, design.free_shape)
     outcomes = {name: criterion(evidence) for name, criterion in CRITERIA.items()}
     chosen = {name: choice for name, (_, choice) in outcomes.items() if choice >= 0}

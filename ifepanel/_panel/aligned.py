@@ -63,7 +63,8 @@ class Source:
         if absent.any():
             raise ValueError(
                 f"The index of {option} does not cover the rows "
-                f"{index.describe_rows(absent)}. Index it like the data, or by entity."
+                f"{index.describe_rows(absent)}. Index it like the data, or by entity "
+                f"with the index named {index.entities.name!r}."
             )
         return frame.iloc[positions]
 
@@ -74,36 +75,33 @@ class Source:
             if list(labels.names) == list(pairs.names)[::-1] != list(pairs.names):
                 labels = labels.swaplevel()
             return np.asarray(labels.get_indexer(pairs))
-        readings = {
+        axes = {
             "entity": (index.entities, index.entity_codes),
             "period": (index.periods, index.period_codes),
         }
-        if index.row_labels.nlevels == 1 and index.row_labels.is_unique:
-            readings["row"] = (index.row_labels, np.arange(len(index)))
-        found = {
-            role: labels.get_indexer(axis)[codes]
-            for role, (axis, codes) in readings.items()
-        }
-        for role, (axis, _) in readings.items():
-            if labels.name is not None and labels.name == axis.name:
-                return np.asarray(found[role])
-        # Labels that mostly go unused, such as row numbers, match only by accident.
-        whole = [
+        found = {role: labels.get_indexer(axis) for role, (axis, _) in axes.items()}
+        named = [r for r, (axis, _) in axes.items() if axis.name == labels.name]
+        roles = named if labels.name is not None else []
+        # Whole numbers can cover an axis by accident, as row numbers cover the years,
+        # so without a name they count only if they are exactly its labels.
+        numbered = labels.dtype.kind in "iuf"
+        roles = roles or [
             role
-            for role, (axis, _) in readings.items()
-            if (found[role] >= 0).all() and (role == "row" or len(labels) < len(index))
+            for role, at in found.items()
+            if ((at >= 0).all() and len(at) == len(labels))
+            or (not numbered and (at >= 0).any())
         ]
-        exact = [role for role in whole if len(readings[role][0]) == len(labels)]
-        if len(whole := exact or whole) > 1:
+        if len(roles) > 1:
             raise ValueError(
-                f"The index of {option} could label each {' or each '.join(whole)}. "
-                f"Give it the name of the level, as with "
-                f".rename_axis({index.entities.name!r})."
+                f"The index of {option} could label each entity or each period. Give "
+                f"it the level's name, as with .rename_axis({index.entities.name!r})."
             )
-        if not whole and len(labels) >= len(index):
-            return np.asarray(found.get("row", np.full(len(index), -1)))
-        best = whole[0] if whole else max(found, key=lambda r: (found[r] >= 0).sum())
-        return np.asarray(found[best])
+        if roles:
+            return np.asarray(found[roles[0]][axes[roles[0]][1]])
+        rows = index.row_labels
+        if rows.nlevels == 1 and rows.is_unique and labels.name == rows.name:
+            return np.asarray(labels.get_indexer(rows))
+        return np.full(len(index), -1)
 
     def _by_position(self, value: Any, option: str) -> pd.DataFrame:
         values, index = np.asarray(value), self.index

@@ -62,7 +62,14 @@ def resolve_distance(
         )
 
     if isinstance(distance, Graph):
-        return GraphMetric(_links(distance), find(distance.labels, distance.size))
+        try:
+            nodes = find(distance.labels, distance.size)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} A list of links omits islands: give the graph as a dict, with "
+                "an empty list for each."
+            ) from None
+        return GraphMetric(_links(distance), nodes)
     if isinstance(distance, Euclidean | GreatCircle):
         values, labels = _by_entity(distance, entities, column)
         return point_metric(distance, values[find(labels, len(values))], entities)

@@ -51,6 +51,10 @@ def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categori
 
 
 _OWN_NAMES = {"C": _categories, "I": patsy.builtins.I, "Q": patsy.builtins.Q}
+_HABITS = {
+    "^": " A power is written x**2.",
+    "|": " Effects are written + EntityEffects + TimeEffects, or as other_effects.",
+}
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
 
@@ -82,6 +86,8 @@ class Expression:
     names: dict[str, Any]
     learned: dict[str, dict[str, Any]] | None = None
     unsaved: list[str] = field(default_factory=list)
+    # The rows in which NumPy's arithmetic, not the data, gave NaN at the last call.
+    undefined: Array | None = None
 
     @classmethod
     def capture(
@@ -118,12 +124,22 @@ class Expression:
                 "and is not saved with a result. Define it again before this call."
             )
         names = self.names | {name: namespace[name] for name in self.unsaved}
-        columns = _Columns(frame, self.placeholders)
+        names = {name: _in_order(value, frame.index) for name, value in names.items()}
+        columns, invalid = _Columns(frame, self.placeholders), list[str]()
         try:
-            value = self._run(columns, names)
+            # log(0) and the like are reported afterwards, with the rows they are in.
+            with np.errstate(
+                all="ignore", invalid="call", call=lambda kind, _: invalid.append(kind)
+            ):
+                value = self._run(columns, names)
         except Exception as error:
             raise self._explain(error, columns) from error
-        return self._interpret(value, columns)
+        result, self.undefined = self._interpret(value, columns), None
+        if invalid and not isinstance(result, Categories):
+            self.undefined = np.isnan(result).sum(axis=0) > 0
+            for column in columns.read.values():
+                self.undefined &= column.notna().to_numpy()
+        return result
 
     def _run(self, columns: _Columns, names: dict[str, Any]) -> Any:
         factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
@@ -131,24 +147,22 @@ class Expression:
             [_OWN_NAMES, names, _PATSY_NAMES, {"np": np}]
         )
         passes = factor.memorize_passes_needed(state, environment)
-        # log(0) and the like are reported afterwards, with the rows they are in.
-        with np.errstate(all="ignore"):
-            if not passes:
-                return factor.eval(state, columns)
-            # One NaN would spoil a mean or a knot, so transforms see complete rows.
-            complete = np.ones(len(columns.frame), dtype=bool)
-            for name in _variables(self.code, self.placeholders):
-                if name in columns:
-                    complete &= columns[name].notna().to_numpy()
-            present = _Columns(columns.frame[complete], self.placeholders)
-            if self.learned is None:
-                for number in range(passes):
-                    factor.memorize_chunk(state, number, present)
-                    factor.memorize_finish(state, number)
-                self.learned = {k: vars(v) for k, v in state["transforms"].items()}
-            for key, transform in state["transforms"].items():
-                vars(transform).update(self.learned[key])
-            value = np.asarray(factor.eval(state, present), dtype=float)
+        if not passes:
+            return factor.eval(state, columns)
+        # One NaN would spoil a mean or a knot, so transforms see complete rows.
+        complete = np.ones(len(columns.frame), dtype=bool)
+        for name in _variables(self.code, self.placeholders):
+            if name in columns:
+                complete &= columns[name].notna().to_numpy()
+        present = _Columns(columns.frame[complete], self.placeholders)
+        if self.learned is None:
+            for number in range(passes):
+                factor.memorize_chunk(state, number, present)
+                factor.memorize_finish(state, number)
+            self.learned = {k: vars(v) for k, v in state["transforms"].items()}
+        for key, transform in state["transforms"].items():
+            vars(transform).update(self.learned[key])
+        value = np.asarray(factor.eval(state, present), dtype=float)
         filled = np.full((len(complete), *value.shape[1:]), np.nan)
         filled[complete] = value
         return filled
@@ -157,14 +171,18 @@ class Expression:
         cause = error.__cause__ if isinstance(error, patsy.PatsyError) else error
         if isinstance(cause, NameError) and cause.name is not None:
             name = self.placeholders.get(cause.name, cause.name)
+            if f"{name}(" in self.code:
+                fix = f"Write np.{name}" if hasattr(np, name) else "Define it first"
+                return ValueError(f"The function {name!r} is not defined. {fix}.")
             return ValueError(
                 f"The formula uses {name!r}, {not_a_column(columns.frame, name)}"
             )
         if not self.code.startswith("C("):
             for name, column in columns.read.items():
                 reject_numbers_as_text(column, name)
+        hint = "".join(text for mark, text in _HABITS.items() if mark in self.code)
         return ValueError(
-            f"The term {self.name!r} cannot be evaluated: {cause or error}"
+            f"The term {self.name!r} cannot be evaluated: {cause or error}.{hint}"
         )
 
     def _interpret(self, value: Any, columns: _Columns) -> Array | Categories:
@@ -231,6 +249,15 @@ class Expression:
         return cls(
             state["code"], state["placeholders"], names, state["learned"], unsaved
         )
+
+
+def _in_order(value: Any, rows: pd.Index) -> Any:
+    """An outside Series of the same rows in the data's order: patsy drops labels."""
+    if not isinstance(value, pd.Series | pd.DataFrame) or len(value) != len(rows):
+        return value
+    if value.index.equals(rows) or not value.index.is_unique:
+        return value
+    return value.reindex(rows) if rows.isin(value.index).all() else value
 
 
 def _variables(code: str, placeholders: dict[str, str]) -> set[str]:

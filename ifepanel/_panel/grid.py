@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,8 +16,7 @@ from ifepanel._effects.design import (
     supported_rows,
     unordered_periods,
 )
-from ifepanel._panel.columns import to_numbers
-from ifepanel._panel.index import PanelIndex, as_pandas
+from ifepanel._panel.index import PanelIndex
 from ifepanel._panel.rows import Rows
 from ifepanel.exceptions import DataWarning
 
@@ -49,37 +47,6 @@ class EffectsSpec:
         if self.known_factors is not None:
             names += [f"Known factor ({name})" for name in self.known_factors.columns]
         return names
-
-
-def read_known_factors(given: Any, periods: pd.Index) -> pd.DataFrame | None:
-    """A numeric frame with one row for each of the periods."""
-    if given is None:
-        return None
-    frame = as_pandas(given)
-    if isinstance(frame, pd.Series):
-        frame = frame.to_frame("factor" if frame.name is None else frame.name)
-    if not isinstance(frame, pd.DataFrame) or frame.index.nlevels != 1:
-        raise ValueError(
-            "known_factors must be a Series or DataFrame indexed by time alone, as "
-            "data.groupby(level=1)[columns].first() gives."
-        )
-    if not frame.index.is_unique:
-        raise ValueError("known_factors must have one row for each period, not more.")
-    positions = frame.index.get_indexer(periods)
-    if (positions < 0).any():
-        raise ValueError(
-            f"known_factors has no row for {listing(periods[positions < 0])}. Index it "
-            f"by the data's time labels; its own are {listing(frame.index, 3)}."
-        )
-    columns = {}
-    for name, column in frame.iloc[positions].items():
-        columns[str(name)] = values = to_numbers(column, str(name))
-        if not np.isfinite(values).all():
-            raise ValueError(
-                f"The known factor {name!r} is missing or infinite in the period(s) "
-                f"{listing(periods[~np.isfinite(values)])}. Fill it in or drop them."
-            )
-    return pd.DataFrame(columns, periods)
 
 
 def drop_unsupported(
@@ -226,7 +193,7 @@ class Grid:
                     distinct.append(codes)
         count = sum(int(codes.max()) for codes in distinct) + bool(distinct)
         slopes = self.spec.per_entity - self.spec.entity
-        count += slopes * (self.shape[0] - self.spec.time)
+        count += slopes * self.design.free_shape[0]
         return count - (self.design.level is not None)
 
     def residual_degrees(self, n_factors: int) -> int:

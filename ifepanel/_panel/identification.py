@@ -80,7 +80,10 @@ def _unidentified(grid: Grid, columns: list[int], runaway: bool) -> ValueError:
     """The error for regressors that the solver could not estimate."""
     if causes := redundant_columns(grid):
         return redundant_error(grid.rows.x_names, causes)
-    names = listing(grid.rows.x_names[k] for k in columns)
+    lost = {grid.rows.x_names[k] for k in columns}
+    names = listing(
+        term for term, parts in grid.rows.terms.items() if lost & set(parts)
+    )
     how = "grow without bound as" if runaway else "are not identified, because"
     return ValueError(
         f"The coefficients of {names} {how} the factors absorb these regressors. This "

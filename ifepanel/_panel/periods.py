@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._core.checks import listing
+from ifepanel._core.checks import listing, warn
 from ifepanel._core.typing import Array
+from ifepanel.exceptions import DataWarning
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?")
@@ -25,9 +26,14 @@ def calendar(labels: pd.Index) -> Array | None:
         by_value = calendar(labels.categories.take(labels.codes))
         if not labels.ordered:
             return by_value
-        order = np.argsort(labels.codes)
-        if by_value is not None and (np.diff(by_value[order]) > 0).all():
-            return by_value
+        if by_value is not None:
+            if (np.diff(by_value[np.argsort(labels.codes)]) > 0).all():
+                return by_value
+            warn(
+                "The ordered time categories are not in the order of their values: "
+                f"{listing(labels.categories)}. The categories' order is used.",
+                DataWarning,
+            )
         return _steps(np.asarray(labels.codes, dtype=np.int64))
     values = _as_values(labels)
     if values is None:
@@ -61,7 +67,8 @@ def _as_values(labels: pd.Index) -> Any:
     values = pd.Index(items)
     if isinstance(values, pd.PeriodIndex) or values.dtype.kind in "iufbm":
         return values
-    return None
+    # Two files put together can give numbers or dates in one and text in the other.
+    return _parse([str(item).strip() for item in items])
 
 
 def _parse(texts: list[str]) -> Any:
@@ -102,31 +109,58 @@ def _number_positions(values: Array) -> Array:
         raise ValueError("The time labels hold an infinite value. Drop those rows.")
     if (values == values.round()).all():
         return _integer_positions(values.astype(np.int64))
-    if len(values) == 1:
-        return np.zeros(1, dtype=np.int64)
-    order = np.argsort(values)
-    gaps = np.diff(values[order])
-    steps = gaps / np.median(gaps[gaps < 1.5 * gaps.min()])
-    if np.abs(steps - steps.round()).max() > 0.15:
+    for scaled in (values * 10, values * 100):
+        if np.allclose(scaled, scaled.round(), rtol=0, atol=1e-6):
+            coded = _coded_positions(scaled.round().astype(np.int64))
+            if coded is not None:
+                return coded
+    regular = _in_typical_steps(values)
+    return _ranks(values) if regular is None else regular
+
+
+def _in_typical_steps(values: Array, slack: float = 0.15) -> Array | None:
+    """Positions, if every gap is near a multiple of the usual one."""
+    gaps = np.diff(np.sort(values))
+    if not len(gaps):
         return _ranks(values)
-    return np.append(0, np.cumsum(steps.round())).astype(np.int64)[_ranks(values)]
+    anchor = np.quantile(gaps, 0.25, method="lower")
+    steps = gaps / gaps[(gaps > 0.6 * anchor) & (gaps < 1.4 * anchor)].mean()
+    whole = np.maximum(steps.round(), 1)
+    if np.abs(steps - whole).max() > slack:
+        return None
+    return np.append(0, np.cumsum(whole)).astype(np.int64)[_ranks(values)]
+
+
+def _years(values: Array, divisor: int) -> bool:
+    return bool(((values >= 1500 * divisor) & (values < 2300 * divisor)).all())
+
+
+def _coded_positions(values: Array) -> Array | None:
+    """Codes of a year and a half, quarter, month or week in it, such as 200112."""
+    for divisor, lengths in ((10, (2, 4)), (100, (2, 4, 12, 52))):
+        year, part = np.divmod(values, divisor)
+        if _years(values, divisor) and part.min() >= 1:
+            for per_year in lengths:
+                if part.max() <= per_year:
+                    return _steps(year * per_year + part)
+            if part.max() == 53:
+                long_years = np.unique(year[part == 53])
+                return _steps(year * 52 + part + np.searchsorted(long_years, year))
+    return None
 
 
 def _integer_positions(values: Array) -> Array:
-    """Codes such as 200112, 20014 and 20011231 are dates, not counts."""
-
-    def years(divisor: int) -> bool:
-        return bool(((values >= 1500 * divisor) & (values < 2300 * divisor)).all())
-
-    for divisor, per_year in ((100, 12), (10, 4)):
-        year, part = np.divmod(values, divisor)
-        if years(divisor) and ((part >= 1) & (part <= per_year)).all():
-            return _steps(year * per_year + part)
-    if years(10_000):
+    """Codes such as 200112 and 20011231, and day counts, are dates."""
+    if (coded := _coded_positions(values)) is not None:
+        return coded
+    if _years(values, 10_000):
         dates = pd.to_datetime(values.astype(str), format="%Y%m%d", errors="coerce")
         if not dates.hasnans:
             return _date_positions(dates)
-    return _steps(values)
+    steps = _steps(values)
+    spaced = len(values) > 1 and np.diff(np.sort(steps)).min() >= 28
+    regular = _in_typical_steps(steps) if spaced else None
+    return steps if regular is None else regular
 
 
 def _date_positions(dates: pd.DatetimeIndex) -> Array:
@@ -138,6 +172,8 @@ def _date_positions(dates: pd.DatetimeIndex) -> Array:
     if len(set(gaps)) <= 1:
         return _ranks(days)
     day_numbers = days.astype(np.int64)
+    if gaps.min() >= 7 and (regular := _in_typical_steps(day_numbers)) is not None:
+        return regular
     for unit, least, typical in (("Y", 300, 300), ("M", 20, 28)):
         numbers = days.astype(f"datetime64[{unit}]").astype(np.int64)
         distinct = len(set(numbers)) == len(days)
@@ -147,9 +183,7 @@ def _date_positions(dates: pd.DatetimeIndex) -> Array:
         weeks = (day_numbers + 3) // 7  # day 0 is a Thursday
         if np.median(gaps) % 7 == 0 and len(set(weeks)) == len(days):
             return _steps(weeks)
-        typical_gap = np.median(gaps[gaps < 1.5 * gaps.min()])
-        steps = np.maximum((gaps / typical_gap).round(), 1)
-        return np.append(0, np.cumsum(steps)).astype(np.int64)[_ranks(days)]
+        return np.asarray(_in_typical_steps(day_numbers, slack=np.inf))
     if np.is_busday(days).all():
         return _steps(np.busday_count(days.min(), days))
     return _steps(day_numbers)

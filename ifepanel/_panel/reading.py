@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._core.checks import choose, listing
+from ifepanel._core.checks import choose, listing, warn
 from ifepanel._core.typing import Array
 from ifepanel._panel.aligned import Source, category_codes, renumbered
 from ifepanel._panel.columns import to_numbers
@@ -17,6 +17,7 @@ from ifepanel._panel.index import PanelIndex, as_pandas, read_index
 from ifepanel._panel.rows import Rows
 from ifepanel._panel.terms import ParsedFormula
 from ifepanel._panel.unformulated import expand, label_arrays, learn_levels
+from ifepanel.exceptions import DataWarning
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,14 @@ def read_formula(
         for code, v in values.items()
     }
     rows = _usable(source, y[0], y_name, checked, options)
+    for expression in expressions.values():
+        if expression.undefined is not None and expression.undefined.any():
+            warn(
+                f"{expression.name!r} is not defined in the rows "
+                f"{source.index.describe_rows(expression.undefined)}, as the log or "
+                "root of a negative number would not be. They are dropped.",
+                DataWarning,
+            )
     if not rows.kept.all():
         values = {code: _subset(value, rows.kept) for code, value in values.items()}
     coding = learn_coding(parsed, {code: expressions[code] for code in codes}, values)
@@ -91,15 +100,13 @@ def read_variables(dependent: Any, exog: Any, options: RowOptions) -> Rows:
     if not holder.index.equals(dependent.index) or not holder.columns.isin(keys).any():
         holder = dependent
     index = read_index(holder, options.entity, options.time)
+    labelled_exog = isinstance(exog, pd.Series | pd.DataFrame)
     if exog is None:
         exog = dependent.iloc[:, :0]
-    elif not isinstance(exog, pd.Series | pd.DataFrame):
-        exog = (
-            Source(index, None)
-            .align(exog, "exog")
-            .rename(lambda k: f"x{k + 1}", axis=1)
-        )
-    exog = Source(index, None).align(exog, "exog").set_axis(dependent.index)
+    else:
+        exog = Source(index, None).align(exog, "exog").set_axis(dependent.index)
+    if not labelled_exog:
+        exog = exog.rename(columns=lambda position: f"x{position + 1}")
     source = Source(index, exog.copy(deep=False), labelled)
     exog = exog.drop(columns=keys, errors="ignore").rename(columns=str)
     dependent = dependent.drop(columns=keys, errors="ignore")

@@ -90,6 +90,18 @@ class Rows:
         emptied = f" That removed {lost[0]} entities and {lost[1]} periods."
         return [f"Rows dropped: {reasons}.{emptied if lost.any() else ''}"]
 
+    def describe_calendar(self) -> list[str]:
+        """A sentence on the gaps between periods, so that a misreading shows."""
+        times, periods = self.index.times, self.index.periods
+        if times is None or not len(gaps := np.flatnonzero(np.diff(times) > 1)):
+            return []
+        absent = times[-1] - times[0] + 1 - len(times)
+        return [
+            f"The time labels leave {absent:,} period(s) empty, first between "
+            f"{periods[gaps[0]]} and {periods[gaps[0] + 1]}. Lags and trends count "
+            "them; if they should not, number the periods consecutively."
+        ]
+
     def without_data(self) -> "Rows":
         """Names, counts and the coding alone: enough to predict on new data."""
         none = np.zeros(0, dtype=np.int64)

@@ -88,6 +88,10 @@ def new_regressors(
     frame = as_pandas(data)
     if isinstance(frame, dict):
         frame = pd.DataFrame({k: np.atleast_1d(v) for k, v in frame.items()})
+    if isinstance(frame, pd.Series) and frame.index.inferred_type == "string":
+        wanted = " ".join(names)
+        if any(label in wanted for label in frame.index):  # one row, as iloc gives
+            frame = frame.to_frame().T.infer_objects()
     if isinstance(frame, pd.Series):
         frame = frame.to_frame(names[0] if frame.name is None else frame.name)
     if not isinstance(frame, pd.DataFrame):

@@ -1,11 +1,13 @@
 """Linear restrictions, and tests of them against a reference distribution."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
@@ -45,12 +47,14 @@ class Reference:
 
 def read_restriction(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """R and q of R b = q, from any form that statsmodels accepts."""
-    if isinstance(given, str):
-        given = _without_backticks(given, names)
+    if isinstance(given, tuple) and len(given) == 2:
+        given = by_name(given[0], names), np.squeeze(given[1])
+    elif isinstance(given, str):
+        given = _as_named(given, names)
     elif isinstance(given, list) and all(isinstance(item, str) for item in given):
-        given = [_without_backticks(item, names) for item in given]
-    elif hasattr(given, "columns") and set(given.columns) <= set(names):
-        given = given.reindex(columns=names, fill_value=0.0).to_numpy()
+        given = [_as_named(item, names) for item in given]
+    else:
+        given = by_name(given, names)
     try:
         constraint = patsy.DesignInfo(list(names)).linear_constraint(given)
     except (patsy.PatsyError, ValueError) as error:
@@ -62,10 +66,29 @@ def read_restriction(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     return constraint.coefs, constraint.constants.ravel()
 
 
-def _without_backticks(text: str, names: Sequence[str]) -> str:
+def by_name(values: Any, names: Sequence[str]) -> Any:
+    """A Series or a frame's columns in the order of ``names``; absent ones are zero."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    labels = values.axes[-1]
+    if not any(isinstance(label, str) for label in labels):
+        return values.to_numpy()
+    if unknown := [label for label in labels if label not in names]:
+        raise ValueError(
+            f"There is no coefficient named {listing(unknown)}. The coefficients are "
+            f"{listing(names, 12)}."
+        )
+    return values.reindex(list(names), axis=values.ndim - 1, fill_value=0).to_numpy()
+
+
+def _as_named(text: str, names: Sequence[str]) -> str:
+    """Accept a name in backticks, and a term spaced as it was in the formula."""
     for name in names:
         if not any(f"`{name}`" in other and other in text for other in names):
             text = text.replace(f"`{name}`", name)
+        if "(" in name and name not in text:
+            loose = r"\s*".join(map(re.escape, name.replace(" ", "")))
+            text = re.sub(loose, name.replace("\\", "\\\\"), text)
     return text
 
 

@@ -60,6 +60,7 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
         "rejection_rates",
         "_solver",
         "_iterations",
+        "_weighted",
     )
     _SAVED_ROWS = ("_resid", "_additive")
 
@@ -82,6 +83,7 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
         self.rejection_rates = rejection_rates
         self._resid, self._iterations = fit.resid, fit._iterations
         self._bread = grid.to_user @ fit.bread @ grid.to_user.T
+        self._weighted = grid.row_weights is not None
         self._n_effects, self._solver = grid.n_effects, solver
 
     def get_robustcov_results(
@@ -111,6 +113,8 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
         model, method = super()._facts()
         criterion = self.model._criterion
         steps = f" ({self._iterations} steps)" if self.n_factors else ""
+        if self._weighted:
+            model["Weights"] = "Yes"
         model["Factors"] = f"{self.n_factors}{f' ({criterion})' if criterion else ''}"
         model["R-squared"] = f"{self.rsquared:.4f}"
         model["Sum sq. resid."] = format_number(self.ssr)

@@ -14,6 +14,7 @@ from ifepanel._core.checks import check_probability
 from ifepanel._core.typing import Array
 from ifepanel._results.hypotheses import (
     Reference,
+    by_name,
     ratio,
     read_restriction,
     t_contrast,
@@ -91,8 +92,9 @@ class InferenceResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[
             return (cov.iloc if positional else cov.loc)[column, column]
         if r_matrix is None:
             return cov
-        right = r_matrix if other is None else other
-        return np.asarray(r_matrix) @ cov.to_numpy() @ np.asarray(right).T
+        sides = r_matrix, r_matrix if other is None else other
+        left, right = (np.asarray(by_name(s, list(self.params.index))) for s in sides)
+        return left @ cov.to_numpy() @ right.T
 
     @property
     def bse(self) -> pd.Series:
@@ -147,6 +149,9 @@ class InferenceResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[
 
     def _restricted(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
         matrix, null = read_restriction(r_matrix, list(self.params.index))
+        if isinstance(cov_p, pd.DataFrame):
+            names = list(self.params.index)
+            cov_p = by_name(pd.DataFrame(by_name(cov_p, names), cov_p.index).T, names)
         cov = self._cov if cov_p is None else np.asarray(cov_p, dtype=float)
         if cov.shape != self._cov.shape:
             raise ValueError(

@@ -1,1 +1,1 @@
-"""Spatial HAC for results fitted elsewhere, and the plug-in bandwidth rules."""
+"""Spatial HAC for results fitted elsewhere."""

@@ -18,13 +18,14 @@ from ifepanel._core.checks import (
 from ifepanel._core.kernels import KernelLike, get_kernel
 from ifepanel._core.parallel import check_parallel_options
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
-from ifepanel._spatial.approximating import SPATIAL_MODELS
 from ifepanel._spatial.bootstrap import SCHEMES, draw
-from ifepanel._spatial.geometry import across_places, group_sums
 from ifepanel._spatial.hosts import Host, read_host
 from ifepanel._spatial.locations import locate_rows
 from ifepanel._spatial.meat import Sandwich
-from ifepanel._spatial.plugin import (
+from ifepanel._spatial.results import SpatialHACResults
+from ifepanel._tuning.approximating import SPATIAL_MODELS
+from ifepanel._tuning.geometry import across_places, group_sums
+from ifepanel._tuning.plugin import (
     QUEEN_NEIGHBOURS,
     Layout,
     choose_bandwidths,
@@ -32,7 +33,7 @@ from ifepanel._spatial.plugin import (
     read_bandwidth,
     read_neighbor_distance,
 )
-from ifepanel._spatial.results import SpatialHACResults
+from ifepanel._tuning.smoothers import reach_notes
 from ifepanel.covariance._sandwich import REPAIRED
 from ifepanel.exceptions import InferenceWarning
 
@@ -170,6 +171,7 @@ def spatial_hac(
     sandwich = Sandwich(across_places(metric, weights, width), places, host.bread)
     covs, indefinite = sandwich(influence[:, None])
     notes += _cautions(host, sandwich, influence, covs[0], indefinite[0], bootstrap)
+    notes += reach_notes(metric, weights, width)
     factor, draws = host.small_sample_factor if debiased else 1.0, None
     if bootstrap is not None and host.linear is not None and reps is not None:
         draws = draw(host.linear, sandwich, scheme, reps, generator, n_jobs, progress)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ class Rows:
 
     ``labels`` are positions if the data had none. ``table`` holds the user's columns,
     if the model kept them. ``is_panel`` means that the first level is the entity.
+    ``fitted`` holds the model's own copies of variables, by name.
     """
 
     labels: pd.Index
@@ -32,6 +33,7 @@ class Rows:
     labelled: bool
     table: pd.DataFrame | None = None
     is_panel: bool = False
+    fitted: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,8 @@ def _statsmodels_host(
     table = getattr(data, "frame", data.orig_exog)
     if not isinstance(table, pd.DataFrame):
         table = None
+    fitted = dict(zip(model.exog_names, model.exog.T, strict=True))
+    fitted[str(model.endog_names)] = model.endog
     nobs = np.sum(getattr(model, "freq_weights", len(scores)))
     return Host(
         type(model).__name__,
@@ -113,7 +117,7 @@ def _statsmodels_host(
         _constant(model.exog),
         float(results.df_resid),
         _factor(float(nobs), results.df_resid),
-        Rows(labels, positions, n_supplied, labelled, table),
+        Rows(labels, positions, n_supplied, labelled, table, fitted=fitted),
         linear,
     )
 

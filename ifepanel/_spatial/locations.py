@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._core.checks import listing, suggestion
+from ifepanel._core.checks import listing, suggestion, warn
 from ifepanel._core.metrics import Metric
 from ifepanel._core.typing import Array
 from ifepanel._panel.distances import point_metric, resolve_distance
 from ifepanel._panel.matching import as_index, as_numbers, locate
-from ifepanel._spatial.geometry import distinct_places
 from ifepanel._spatial.hosts import Rows
+from ifepanel._tuning.geometry import distinct_places
 from ifepanel.distance import Euclidean, GreatCircle
+from ifepanel.exceptions import DataWarning
 
 
 def locate_rows(rows: Rows, distance: Any, entity: Any) -> tuple[Metric, Array]:
@@ -28,6 +29,8 @@ def locate_rows(rows: Rows, distance: Any, entity: Any) -> tuple[Metric, Array]:
         )
     if entity is not None and rows.is_panel:
         raise ValueError("A PanelOLS result knows its entities; leave out entity=.")
+    if entity is None and _is_by_row(rows, distance):
+        _check_labels_are_rows(rows, distance)
     is_points = isinstance(distance, Euclidean | GreatCircle)
     if is_points and entity is None and _is_by_row(rows, distance):
         metric: Metric = point_metric(distance, _points(rows, distance), rows.labels)
@@ -41,6 +44,30 @@ def locate_rows(rows: Rows, distance: Any, entity: Any) -> tuple[Metric, Array]:
 def _labels(distance: Any) -> Any:
     is_frame = isinstance(distance, pd.DataFrame)
     return distance.index if is_frame else getattr(distance, "labels", None)
+
+
+def _check_labels_are_rows(rows: Rows, distance: Any) -> None:
+    """Whole-number labels can match row numbers by accident."""
+    labels = _labels(distance)
+    name = getattr(labels, "name", None) or getattr(distance, "index_name", None)
+    if (
+        rows.table is not None
+        and name in rows.table.columns
+        and name != rows.labels.name
+    ):
+        raise ValueError(
+            f"distance is labelled by {name!r}, which is a column of the data and not "
+            f"their index. Pass entity={name!r}."
+        )
+    if labels is None or len(labels) <= rows.n_supplied or not rows.labelled:
+        return
+    if rows.labels.equals(pd.Index(rows.positions)):
+        warn(
+            f"distance has {len(labels)} rows and the model was given {rows.n_supplied}, "
+            "numbered from 0. If the data were filtered and renumbered, the locations "
+            "are those of other rows: take them from the filtered data.",
+            DataWarning,
+        )
 
 
 def _is_by_row(rows: Rows, distance: Any) -> bool:
@@ -81,6 +108,7 @@ def _column(rows: Rows, name: str) -> Array:
     table = rows.table
     if table is not None and name in table.columns:
         kept = _kept(rows, table.index, len(table), "The model's data")
+        _check_unchanged(table.iloc[kept], rows.fitted)
         return np.asarray(table[name].to_numpy()[kept])
     if name in rows.labels.names:
         return np.asarray(rows.labels.get_level_values(name))
@@ -89,6 +117,18 @@ def _column(rows: Rows, name: str) -> Array:
         f"The fitted model holds no column {name!r}.{suggestion(name, known)} Only a "
         "statsmodels formula keeps the whole table; otherwise pass the column itself."
     )
+
+
+def _check_unchanged(table: pd.DataFrame, fitted: dict[str, Array]) -> None:
+    """statsmodels keeps the user's live frame, which may have been sorted since."""
+    for name in fitted.keys() & set(table.columns):
+        column = table[name]
+        numeric = column.ndim == 1 and column.dtype.kind in "iuf"
+        if numeric and not np.allclose(column.astype(float), fitted[name], 1e-6, 0):
+            raise ValueError(
+                f"The column {name!r} has changed since the fit, so the data's rows may "
+                "no longer be the model's. Fit again."
+            )
 
 
 def _points(rows: Rows, distance: Euclidean | GreatCircle) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ifepanel._core.typing import Array
-from ifepanel._spatial.geometry import group_sums
+from ifepanel._tuning.geometry import group_sums
 from ifepanel._tuning.smoothers import Smoother
 
 _ROUNDING = 1e-10

@@ -103,6 +103,11 @@ class Comparison:
         ]
         return "\n".join(filter(None, parts))
 
+    @property
+    def summary(self) -> "Comparison":
+        """The table itself, for scripts written for linearmodels' ``compare``."""
+        return self
+
     __repr__ = as_text
     _repr_html_ = as_html
 

@@ -80,6 +80,9 @@ def _refine(
         "another local minimum fits nearly as well": fit._has_close_rival,
         "over a quarter of all pairs are clearly correlated, as if a factor were "
         "left out": across.crowded,
+        "time_bandwidth is over a quarter of the periods": (
+            (time_bandwidth or 0) > max(restorer.length / 4, 1)
+        ),
         "over half of all pairs are within the bandwidth": (
             bool(restorer.side.basis.size) and across.support.nnz > size**2 / 2 + size
         ),

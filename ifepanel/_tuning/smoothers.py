@@ -6,9 +6,15 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ifepanel._core.checks import warn
 from ifepanel._core.kernels import Kernel
 from ifepanel._core.metrics import Metric
 from ifepanel._core.typing import Array
+from ifepanel.exceptions import InferenceWarning
+
+_SAMPLED = 100
+# The plug-in rules search up to four times the largest distance.
+_FAR_BEYOND = 4.5
 
 # Multiplies an (n, m) array from the left by a symmetric n x n weight matrix.
 Smoother: TypeAlias = Callable[[Array], Array]
@@ -16,6 +22,31 @@ Smoother: TypeAlias = Callable[[Array], Array]
 
 def across_entities(metric: Metric, kernel: Kernel, bandwidth: float) -> Smoother:
     return partial(metric.smooth, kernel, bandwidth)
+
+
+def reach_notes(
+    metric: Metric, kernel: Kernel, bandwidth: float, option: str = "bandwidth"
+) -> tuple[str, ...]:
+    """Point out a bandwidth that looks to be in other units than the distance."""
+    if not 0 < bandwidth < np.inf or metric.size < 3:
+        return ()
+    rows = np.linspace(0, metric.size - 1, min(metric.size, _SAMPLED)).astype(int)
+    distances = metric.between(rows)
+    distances[np.arange(len(rows)), rows] = np.nan
+    distances = distances[np.isfinite(distances)]
+    if not distances.size:
+        return ()
+    stated = f"{option}={bandwidth:g}"
+    if bandwidth > _FAR_BEYOND * distances.max() > 0:
+        note = (
+            f"{stated} is far beyond the largest distance, about {distances.max():.4g} "
+            f"({metric.name}), so all pairs count. Check its units, and the distance."
+        )
+        warn(note, InferenceWarning)
+        return (note,)
+    if len(rows) == metric.size and not kernel(distances, bandwidth).any():
+        return (f"At {stated} no entity has a neighbour ({metric.name}).",)
+    return ()
 
 
 def over_periods(times: Array, kernel: Kernel, bandwidth: float) -> Smoother:

@@ -9,17 +9,17 @@ from ifepanel._core.checks import check_integer
 from ifepanel._core.kernels import KERNELS, KernelLike, get_kernel
 from ifepanel._core.linalg import combine, gram
 from ifepanel._fit.fit import Fit
-from ifepanel._spatial.approximating import SPATIAL_MODELS
-from ifepanel._spatial.geometry import across_places, check_informative
-from ifepanel._spatial.plugin import (
+from ifepanel._tuning.approximating import SPATIAL_MODELS
+from ifepanel._tuning.context import Context, metric_for
+from ifepanel._tuning.geometry import across_places, check_informative
+from ifepanel._tuning.plugin import (
     QUEEN_NEIGHBOURS,
     Layout,
     choose_bandwidths,
     describe_rule,
     read_bandwidth,
 )
-from ifepanel._tuning.context import Context, metric_for
-from ifepanel._tuning.smoothers import over_periods
+from ifepanel._tuning.smoothers import over_periods, reach_notes
 from ifepanel.covariance._base import CovarianceType, Estimate
 from ifepanel.covariance._sandwich import repaired, sandwich
 
@@ -84,6 +84,7 @@ class Conley(CovarianceType):
             ).space
             notes.append(describe_rule("the bandwidth", model, layout, kernel))
         cov = sandwich(influence, across_places(metric, kernel, bandwidth))
+        notes += reach_notes(metric, kernel, bandwidth)
         if lags:
             times = fit._design.calendar("The option lags")
             own_lags = over_periods(times, KERNELS["bartlett"], lags + 1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ifepanel._core.checks import check_flag, check_integer, check_memory, choose
+from ifepanel._core.checks import check_flag, check_integer, check_memory, choose, warn
 from ifepanel._core.linalg import combine, orthonormal, principal_components
 from ifepanel._core.thresholding import (
     RULES,
@@ -20,9 +20,12 @@ from ifepanel._fit.fit import Fit
 from ifepanel._fit.least_squares import least_squares, normalise
 from ifepanel._tuning.context import Context
 from ifepanel.covariance._base import CovarianceType, Estimate
+from ifepanel.exceptions import InferenceWarning
 
 _STEP = 0.05
 _LEAST_EIGENVALUE = 1e-6
+_SAFE_EIGENVALUE = 0.05
+_FEW_PERIODS = 20
 _MOST_ROUNDS = 200
 _SETTLED = 1e-6
 
@@ -38,8 +41,8 @@ class EfficientPC(CovarianceType):
     Parameters
     ----------
     threshold : float or "cv"
-        The constant C. It is raised in steps of 0.05 until the matrix is positive
-        definite, and ``cov_kwds`` holds the value used.
+        The constant C. If the matrix is not positive definite, C is raised in steps
+        of 0.05 until it safely is, and ``cov_kwds`` holds the value used.
     rule : {"soft", "hard", "scad"}
     iterate : bool or int
         False is the two-step Algorithm B. True repeats it until the coefficients
@@ -77,6 +80,11 @@ class EfficientPC(CovarianceType):
             "Use cov_type='shac' with fixed bandwidths.",
         )
         rounds = self._rounds()
+        if context.corrections and design.scales is None:
+            raise ValueError(
+                "cov_type='gls' takes no bias correction in a model with other_effects "
+                "or with weights that vary by cell. Use another cov_type."
+            )
         within = design.within()
         constant, first, sigma = self._error_covariance(fit.resid)
         weights = sigma if self.weight_matrix is None else self._own_inverse()
@@ -113,6 +121,8 @@ class EfficientPC(CovarianceType):
                 f"The threshold constant was raised from {first:g} to {constant:g} to "
                 "make the error covariance positive definite.",
             )
+        if self.weight_matrix is None:
+            notes += _cautions(sigma, design.shape[1])
         details = {"Threshold": f"{constant:.3g} ({self.rule})"}
         if self.weight_matrix is not None:
             details["GLS weights"] = "supplied"
@@ -166,9 +176,27 @@ class EfficientPC(CovarianceType):
             grid = np.array(usable[:-1] or usable)[::-1]
             first = float(grid[cross_validate(resid, grid * rate, rule)])
         constant = first
-        while not _is_definite(sigma := matrix(constant), _LEAST_EIGENVALUE):
-            constant = round(constant + _STEP, 10)
+        margin = _LEAST_EIGENVALUE
+        while not _is_definite(sigma := matrix(constant), margin):
+            # The first definite matrix is nearly singular, so go on past it.
+            constant, margin = round(constant + _STEP, 10), _SAFE_EIGENVALUE
         return constant, first, sigma
+
+
+def _cautions(sigma: Array, n_periods: int) -> tuple[str, ...]:
+    """The covariance takes the weights as known, which flatters noisy ones."""
+    if not _is_definite(sigma, _SAFE_EIGENVALUE):
+        note = (
+            "The thresholded error covariance is nearly singular, so the standard "
+            "errors may be far too small. Raise threshold, or use rule='soft'."
+        )
+        warn(note, InferenceWarning)
+        return (note,)
+    short = (
+        f"The GLS weights come from only {n_periods} periods, so the standard errors "
+        "tend to be too small."
+    )
+    return (short,) * (n_periods < _FEW_PERIODS)
 
 
 def _is_definite(matrix: Array, margin: float) -> bool:

@@ -37,6 +37,7 @@ class PartialSample(CovarianceType):
         "entities (Bai 2009)."
     )
     auto_correction = ("cs",)
+    _own_options = ("reps",)
 
     n_sub: int | None = None
     reps: int = 20
@@ -48,4 +49,5 @@ class PartialSample(CovarianceType):
             sandwich(fit.influence(), windows),
             {"n_sub": windows.size},
             {"Partial samples": f"{self.reps} of {windows.size}"},
+            _bias_defaults={"reps": self.reps} if "cs" in context.corrections else {},
         )

@@ -12,9 +12,10 @@ from ifepanel._core.linalg import combine
 from ifepanel._core.metrics import Metric
 from ifepanel._core.typing import Array
 from ifepanel._fit.fit import Fit
-from ifepanel._spatial.approximating import PANEL_MODELS, SERIAL_MODEL, SPATIAL_MODELS
-from ifepanel._spatial.geometry import across_places, check_informative, spread_total
-from ifepanel._spatial.plugin import (
+from ifepanel._tuning.approximating import PANEL_MODELS, SERIAL_MODEL, SPATIAL_MODELS
+from ifepanel._tuning.context import Context, metric_for
+from ifepanel._tuning.geometry import across_places, check_informative, spread_total
+from ifepanel._tuning.plugin import (
     ROOK_NEIGHBOURS,
     Bandwidths,
     Layout,
@@ -23,8 +24,7 @@ from ifepanel._spatial.plugin import (
     read_bandwidth,
     read_neighbor_distance,
 )
-from ifepanel._tuning.context import Context, metric_for
-from ifepanel._tuning.smoothers import Smoother, over_periods
+from ifepanel._tuning.smoothers import Smoother, over_periods, reach_notes
 from ifepanel.covariance._base import CovarianceType, Estimate
 from ifepanel.covariance._fixed_smoothing import FixedSmoothing, mean_weight, squared
 from ifepanel.covariance._sandwich import repaired, sandwich
@@ -103,6 +103,7 @@ class PanelHAC(CovarianceType):
         )
         smoothers = _smoothers(fit, metric, kernel, widths)
         cov, repairs = repaired(fit, sandwich(influence, *smoothers))
+        notes += reach_notes(metric, kernel, widths.space)
         reference = None
         if fixed_b:
             reference = FixedSmoothing(

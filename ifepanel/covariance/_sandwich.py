@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import linalg
 
+from ifepanel._core.checks import warn
 from ifepanel._core.linalg import flatten
 from ifepanel._core.typing import Array
 from ifepanel._fit.fit import Fit
 from ifepanel._tuning.smoothers import Smoother, smooth_stack
+from ifepanel.exceptions import InferenceWarning
 
 _ROUNDING = 1e-10
 REPAIRED = (
@@ -41,6 +43,13 @@ def repaired(fit: Fit, cov: Array) -> tuple[Array, tuple[str, ...]]:
         values, vectors = linalg.eigh(cov[block] / scales, bread)
     floor = _ROUNDING * np.abs(values).max(initial=0)
     axes = units[:, None] * (bread @ vectors)
+    if (np.diag(cov)[slopes] < -floor * units**2).any():
+        warn(
+            "A variance was estimated as negative before the covariance was repaired, "
+            "so its standard error is unreliable. Try a smaller bandwidth, a smooth "
+            "kernel or other clusters.",
+            InferenceWarning,
+        )
     if (values < 0).any():
         cov[block] = (axes * np.maximum(values, 0)) @ axes.T
         changed = bool(values.min() < -floor)

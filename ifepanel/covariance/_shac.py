@@ -7,7 +7,8 @@ from ifepanel._core.kernels import KernelLike, get_kernel
 from ifepanel._fit.fit import Fit
 from ifepanel._tuning.bandwidths import read_grid, search_bandwidths
 from ifepanel._tuning.context import Context, metric_for
-from ifepanel._tuning.smoothers import across_entities
+from ifepanel._tuning.geometry import check_informative
+from ifepanel._tuning.smoothers import across_entities, reach_notes
 from ifepanel.covariance._base import CovarianceType, Estimate
 from ifepanel.covariance._sandwich import repaired, sandwich
 
@@ -46,7 +47,7 @@ class SpatialHAC(CovarianceType):
         "Standard errors allow for cross-sectional dependence (Gong and Kim 2024)."
     )
     auto_correction = ("shac",)
-    _own_options = ("bandwidth",)
+    _own_options = ("bandwidth", "reps")
 
     distance: Any = "correlation"
     bandwidth: Any = None
@@ -61,6 +62,7 @@ class SpatialHAC(CovarianceType):
         metric, kernel = metric_for(fit, self.distance), get_kernel(self.kernel)
         grid = read_grid("bandwidth", self.bandwidth)
         bias_grid = read_grid("bias_bandwidth", self.bias_bandwidth)
+        check_informative(metric, None if grid is None else float(grid[-1]))
         corrected = "shac" in context.corrections
         if not corrected and grid is not None and len(grid) == 1:
             bias_grid = grid  # nothing that is used remains to be chosen
@@ -84,4 +86,5 @@ class SpatialHAC(CovarianceType):
             "Kernel": kernel.name,
             "Bandwidth": f"{search.bandwidth:.4g}",
         }
-        return Estimate(cov, options, details, search.notes + notes, _search=search)
+        notes = search.notes + notes + reach_notes(metric, kernel, search.bandwidth)
+        return Estimate(cov, options, details, notes, _search=search)

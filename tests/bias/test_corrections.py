@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from ifepanel import simulate
 from tests import literal
-from tests.support import TWO_WAY, line_distances, make_panel, model, wide
+from tests.support import TWO_WAY, assert_same, line_distances, make_panel, model, wide
 
 DATA = make_panel(10, 12)
 Y, X = wide(DATA["y"]), np.dstack([wide(DATA["x1"]), wide(DATA["x2"])])
@@ -95,6 +96,41 @@ def test_jackknife_combines_the_four_halves(missing):
     expected = 3 * estimate(year > 0) - sum(map(estimate, halves)) / 2
     result = model(data, TWO_WAY, 1).fit("hr", bias_correction="jackknife")
     assert_allclose(result.params, expected, rtol=1e-8)
+
+
+def test_jackknife_halves_each_spell_of_a_rotating_panel():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(1500, 40))
+    for t in range(1, 40):
+        y[:, t] += 0.5 * y[:, t - 1]
+    entry = np.repeat(rng.integers(0, 24, 1500), 8)
+    index = pd.MultiIndex.from_arrays(
+        [np.arange(12_000) // 8, entry + np.arange(12_000) % 8]
+    )
+    data = pd.DataFrame({"y": y[:, -8:].ravel(), "lag": y[:, -9:-1].ravel()}, index)
+    for effects in ("EntityEffects", "EntityEffects + TimeEffects"):
+        result = model(data, f"y ~ lag + {effects}", 0).fit(
+            "hr", bias_correction="jackknife"
+        )
+        assert result.params_uncorrected["lag"] < 0.33
+        assert result.params["lag"] == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("cov_type", "corrections"),
+    [
+        ("shac", "cs"),
+        ("cs", "shac"),
+        ("shac", ["shac", "serial"]),
+        ("kernel", "serial"),
+    ],
+)
+def test_cov_kwds_repeat_a_fit_whose_parts_share_option_names(cov_type, corrections):
+    built = model(DATA, n_factors=1)
+    result = built.fit(cov_type, bias_correction=corrections)
+    assert_same(
+        built.fit(cov_type, result.cov_kwds, bias_correction=corrections), result
+    )
 
 
 def test_jackknife_explains_a_regressor_that_one_half_lacks():

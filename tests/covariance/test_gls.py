@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import linalg
 
 from tests import literal
 from tests.support import TWO_WAY, assert_same, make_panel, model, wide
@@ -89,8 +90,9 @@ def test_iterating_reaches_the_fixed_point_of_algorithm_c():
 def test_the_constant_is_raised_until_the_matrix_is_definite():
     result = model(DATA).fit("gls", threshold=0, rule="hard")
     used = result.cov_kwds["threshold"]
-    least = [np.linalg.eigvalsh(sigma_u(PC, c, "hard"))[0] for c in (used - 0.05, used)]
-    assert least[0] < 1e-9 < least[1]
+    matrices = (sigma_u(PC, c, "hard") for c in (used - 0.05, used))
+    least = [linalg.eigvalsh(s, np.diag(np.diag(s)))[0] for s in matrices]
+    assert least[0] < 0.05 < least[1]
     assert "raised from 0" in str(result.summary())
 
 
@@ -132,6 +134,8 @@ def test_refusals():
         model(DATA.iloc[1:]).fit("gls")
     with pytest.raises(ValueError, match="weights that vary by entity alone"):
         model(DATA, weights="w").fit("gls")
+    with pytest.raises(ValueError, match="takes no bias correction"):
+        model(DATA, TWO_WAY, 0, weights="w").fit("gls", bias_correction="dynamic")
     labels = DATA.index.unique("id")
     with pytest.raises(ValueError, match="symmetric and positive definite"):
         model(DATA).fit("gls", weight_matrix=pd.DataFrame(1.0, labels, labels))

@@ -262,6 +262,15 @@ def test_the_summary_says_when_no_pair_met_the_size():
     assert "No bandwidth pair met the size 0.0001" in text
 
 
+def test_a_bandwidth_in_the_wrong_units_is_pointed_out():
+    with pytest.warns(InferenceWarning, match="bias_bandwidth=500 is far beyond"):
+        model(DATA).fit(bandwidth=1, bias_bandwidth=500)
+    result = model(DATA).fit(
+        distance=line_distances(DATA), bandwidth=0.5, bias_bandwidth=3
+    )
+    assert "no entity has a neighbour" in " ".join(result.notes)
+
+
 def test_progress_bar(capsys):
     model(DATA).fit(reps=5, progress=True)
     assert "Choosing bandwidths: 100%" in capsys.readouterr().err

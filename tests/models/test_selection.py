@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from ifepanel import InferenceWarning, simulate
 from ifepanel._fit.criteria import CRITERIA
-from tests.support import TWO_WAY, assert_same, model, wide
+from tests.support import TWO_WAY, assert_same, make_panel, model, wide
 
 DATA = simulate.gong_slides(120, 90, theta=0, rng=0).data
 
@@ -53,6 +53,20 @@ def test_a_criterion_as_n_factors(name, missing):
     result = model(data, formula, name, max_factors=3).fit("hr")
     assert_same(result, model(data, formula, 2).fit("hr"))
     assert f"2 ({name.lower()})" in str(result)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_eigenvalue_criteria_see_no_factor_in_weights_or_late_entry(seed):
+    rng = np.random.default_rng(seed)
+    data = make_panel(40, 24, r=1, seed=seed)
+    data["y"] = data["x1"] + 5 * model(data, n_factors=1).fit("hr").common_component
+    data["y"] += rng.normal(size=len(data))
+    entity, period = data.index.codes
+    growth = np.exp(rng.normal(0, 0.03, 40)[entity] * period)
+    late = data[period >= rng.integers(-8, 12, 40)[entity]]
+    for built in (model(data, TWO_WAY, 0, weights=growth), model(late, TWO_WAY, 0)):
+        chosen = built.select_n_factors(2).attrs["chosen"]
+        assert chosen["er"] == chosen["gr"] == 1
 
 
 def test_noise_has_no_factors():

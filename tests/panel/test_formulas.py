@@ -68,6 +68,13 @@ def test_the_callers_names_are_visible_and_columns_win():
     assert_allclose(quoted.exog[:, 0], 2 * DATA["x1"])
 
 
+@pytest.mark.parametrize("term", ["{}", "center({})", "C({})"])
+def test_an_outside_series_is_matched_by_label(term):
+    names = {"v": DATA["group"].sample(frac=1, random_state=0)}
+    outside = model(DATA, f"y ~ {term.format('v')}", 0, eval_env=names)
+    assert_allclose(outside.exog, model(DATA, f"y ~ {term.format('group')}", 0).exog)
+
+
 def test_a_transform_learns_from_the_rows_that_have_its_variable():
     data = DATA.assign(x1=DATA["x1"].where(DATA["w"] > 0.7))
     assert_allclose(
@@ -97,6 +104,8 @@ def test_a_level_seen_only_in_dropped_rows_gets_no_column():
         ("y ~ np.log(-w)", "missing .NaN. in every row"),
         ("y ~ np.log(kind)", "cannot be evaluated"),
         ("y ~ C(kind, levels=['a', 'b'])", "leaves out 'c'"),
+        ("y ~ log(w)", "Write np.log"),
+        ("y ~ I(x1 ^ 2)", r"x\*\*2"),
         ("y ~ when", "not real numbers"),
     ],
 )

@@ -73,6 +73,14 @@ TIMES = {
     "quarters as floats": 2000 + np.arange(12) / 4,
     "yyyymm": [200107 + k + 88 * (k > 5) for k in range(12)],
     "yyyyq": [20011 + k % 4 + 10 * (k // 4) for k in range(12)],
+    "yyyyqq": [200101 + k % 4 + 100 * (k // 4) for k in range(12)],
+    "yyyy.q": [2001.1 + k % 4 / 10 + k // 4 for k in range(12)],
+    "yyyy.mm": [2001.07 + k / 100 + 0.88 * (k > 5) for k in range(12)],
+    "yyyyww": [200147 + k + 48 * (k > 5) for k in range(12)],
+    "day counts": [15_000 + round(365.25 * k) for k in range(12)],
+    "fiscal years": pd.date_range(
+        "2001-12-20", periods=12, freq=pd.offsets.FY5253(weekday=5, startingMonth=12)
+    ),
     "year ends": pd.date_range("2001", periods=12, freq="YE"),
     "month ends": pd.date_range("2001", periods=12, freq="ME"),
     "business month ends": pd.date_range("2001", periods=12, freq="BME"),
@@ -101,6 +109,9 @@ def test_every_kind_of_time_label_and_a_gap_in_it(kind):
 def test_a_gap_is_not_closed():
     gap = FLAT.query("year != 2006")
     closed = gap.assign(year=gap["year"] - (gap["year"] > 2006))
+    assert "1 period(s) empty, first between 2005 and 2007" in " ".join(
+        fit(gap, **KEYS).notes
+    )
     assert abs(fit(gap, **KEYS).bias - fit(closed, **KEYS).bias).max() > 1e-6
 
 
@@ -124,6 +135,61 @@ def test_unordered_time_serves_until_order_matters(labels):
 def test_one_period_written_two_ways():
     with pytest.raises(ValueError, match="name the same period"):
         fit(with_times(["01", *map(str, range(1, 12))]), **KEYS)
+    mixed = (
+        FLAT["year"].astype(object).where(FLAT["id"] < "e005", FLAT["year"].astype(str))
+    )
+    with pytest.raises(ValueError, match="name the same period"):
+        fit(FLAT.assign(year=mixed), **KEYS)
+
+
+def test_ordered_categories_out_of_numeric_order_warn():
+    with pytest.warns(DataWarning, match="not in the order of their values"):
+        fit(with_times(pd.Categorical(TIMES["digits"], ordered=True)), **KEYS)
+
+
+def test_row_numbers_are_never_taken_for_entities_or_periods():
+    flat = FLAT.assign(id=FLAT.index // 12, year=FLAT["year"] - 2000)
+    flat = flat.assign(x1=flat["x1"].where(flat.index != 100), oil=np.sin(flat["year"]))
+    present = flat.dropna()
+    with pytest.raises(ValueError, match="index of weights does not cover"):
+        model(flat, weights=present["w"], **KEYS)
+    lacking_one = flat.groupby("id")["size"].first().rename_axis("state").iloc[1:]
+    with pytest.raises(ValueError, match="index of weights does not cover"):
+        model(
+            flat.assign(year=flat["year"] % 11 + flat["year"] // 11 * 20),
+            weights=lacking_one,
+            **KEYS,
+        )
+    built = model(flat, **KEYS)
+    assert_same(
+        built.fit("clustered", clusters=present["group"]),
+        built.fit("clustered", clusters="group"),
+    )
+    oil = flat.groupby("year")["oil"].first()
+    expected = fit(flat, known_factors=pd.DataFrame({"a": oil, "b": oil**2}), **KEYS)
+    for column in (oil, flat["oil"]):
+        both = pd.concat([column, column**2], axis=1)
+        assert_same(fit(flat, known_factors=both, **KEYS), expected)
+
+
+def test_an_undefined_term_is_named():
+    with pytest.warns(DataWarning, match=r"'np.log\(x2\)' is not defined in the rows"):
+        assert fit(DATA.assign(x2=DATA["w"] - 0.6), "y ~ x1 + np.log(x2)").nobs < 144
+
+
+@pytest.mark.parametrize("outcome", [0.0, 1.0, DATA["size"]])
+def test_an_outcome_that_the_effects_absorb(outcome):
+    with pytest.raises(ValueError, match="fit the outcome exactly"):
+        fit(DATA.assign(y=outcome))
+
+
+def test_trends_beside_region_by_period_effects_use_their_rank():
+    cell = DATA["region"] * 10_000 + FLAT["year"].to_numpy()
+    plain, trended = (
+        model(DATA, TWO_WAY, 0, other_effects=cell, entity_trends=k).fit("hr")
+        for k in (0, 1)
+    )
+    assert plain.df_resid - trended.df_resid == 12 - 3
 
 
 def test_time_first_and_lookalike_entities_warn():
@@ -303,6 +369,8 @@ def test_frames_are_matched_by_label_and_copied():
     assert_same(built.fit("hr"), model(DATA, n_factors=1).fit("hr"))
     flat = PanelIFE(FLAT["y"], FLAT[["id", "year", "x1", "x2"]], n_factors=1, **KEYS)
     assert_same(flat.fit("hr"), built.fit("hr"))
+    bare = PanelIFE(DATA["y"], DATA[["x1", "x2"]].to_numpy(), n_factors=1)
+    assert_same(bare.fit("hr"), built.fit("hr"))
     with pytest.raises(ValueError, match="index of exog does not cover"):
         PanelIFE(DATA["y"], DATA[["x1"]].iloc[1:], n_factors=1)
 
@@ -313,7 +381,8 @@ def test_frames_are_matched_by_label_and_copied():
         (pd.Series(1.0, YEARS[1:]), "no row for 2001"),
         (pd.Series(np.nan, YEARS), "missing or infinite"),
         (pd.Series(2.0, YEARS), "repeats the entity effects"),
-        (np.arange(12), "indexed by time alone"),
+        (np.arange(12), "has no labels"),
+        ("x1", "varies within a period"),
     ],
 )
 def test_bad_known_factors(known, message):

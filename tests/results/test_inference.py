@@ -75,6 +75,21 @@ def test_a_joint_test_does_not_depend_on_units():
     )
 
 
+def test_labelled_restrictions_are_matched_by_name():
+    result = model(DATA, "y ~ x1 + I(x2/2)").fit("hr")
+    row = pd.Series({"I(x2 / 2)": 1.0, "x1": 0.0})
+    for form in (row, row.to_frame().T, (row.to_frame().T, 0), row[:1], "I(x2/2) = 0"):
+        assert_allclose(result.t_test(form).tvalue, result.tvalues.iloc[1])
+    wald = result.wald_test(
+        restriction=row, value=[0], cov_p=result.cov.iloc[::-1, ::-1]
+    )
+    assert wald.stat == pytest.approx(result.tvalues.iloc[1] ** 2)
+    assert result.cov_params(row) == pytest.approx(result.bse.iloc[1] ** 2)
+    assert_allclose(result.model.predict(result.params[::-1]), result.predict())
+    with pytest.raises(ValueError, match="no coefficient named 'x9'"):
+        result.t_test(pd.Series({"x9": 1}))
+
+
 def test_misuse():
     result = model(DATA).fit("hr")
     with pytest.raises(ValueError, match=r"conf_int\(level=0.95\)"):

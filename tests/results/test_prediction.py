@@ -15,6 +15,9 @@ def test_new_rows_use_the_fitted_transforms_and_categories():
     ).fit("cs")
     new = DATA.query("group == 2").iloc[::-3]
     pd.testing.assert_series_equal(result.predict(new), result.predict().loc[new.index])
+    assert result.predict(new.iloc[0]).item() == pytest.approx(
+        result.predict(new).iloc[0]
+    )
     moved = result.predict(new.assign(x1=new["x1"] + 1).reset_index(drop=True))
     assert_allclose(moved - result.predict(new).to_numpy(), result.params["center(x1)"])
     holed = result.predict(new.assign(x1=[np.nan, *new["x1"][1:]]))

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from linearmodels import PanelOLS
 from numpy.testing import assert_allclose
 
 import ifepanel
@@ -147,16 +148,30 @@ def test_remove_data_frees_one_result_and_leaves_its_siblings():
     assert len(sibling.resid) == 2400 and sibling.get_robustcov_results("hr").converged
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_every_released_format_still_opens(version):
-    """Each fixture is the fit below, saved by the release that began its format."""
-    loaded = ifepanel.load(FIXTURES / f"format_{version}.pickle")
+def fixture_results():
+    """What each file in the folder ``saved`` holds, from the release of its format."""
     data = make_panel(8, 7, r=1, missing=0.05)
     places = ifepanel.distance.euclidean(data.groupby("id")[["w"]].first())
     formula = "y ~ 1 + center(x1) + np.tanh(x2) + C(group) + EntityEffects"
-    result = model(data, formula, 1, weights="w").fit(distance=places, reps=5)
+    binary = data.assign(y=data["w"] > 1.7)
+    pooled = PanelOLS.from_formula("y ~ x1 + EntityEffects", data).fit()
+    return data, [
+        model(data, formula, 1, weights="w").fit(distance=places, reps=5),
+        ifepanel.PanelLogit.from_formula("y ~ x1 + EntityEffects", binary).fit(reps=5),
+        ifepanel.spatial_hac(pooled, places, bandwidth=0.3),
+    ]
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_released_format_still_opens(version):
+    saved = ifepanel.load(FIXTURES / f"format_{version}.pickle")
+    data, results = fixture_results()
+    for loaded, result in zip(saved, results, strict=True):
+        assert type(loaded) is type(result)
+        assert_same(loaded, result)
+        assert "x1" in str(loaded)
+    loaded, result = saved[0], results[0]
     assert public_values(loaded).keys() >= public_values(result).keys()
-    assert_same(loaded, result)
     assert_allclose(loaded.predict(data, which="full"), result.fittedvalues, atol=1e-7)
     assert_same(loaded.get_robustcov_results("shac", loaded.cov_kwds), result)
-    assert "center(x1)" in str(loaded)
+    assert_allclose(saved[1].get_margeff().margeff, results[1].get_margeff().margeff)

@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from statsmodels.iolib.summary2 import summary_col
 
 from ifepanel import (
+    DataWarning,
     InferenceWarning,
     PanelIFE,
     compare,
@@ -441,3 +442,28 @@ def test_data_errors(data, fitted):
     emptied.remove_data()
     with pytest.raises(ValueError, match="removed by remove_data"):
         spatial_hac(emptied, GRID)
+
+
+def test_row_numbers_are_not_taken_for_an_id_column(data):
+    flat = data.reset_index(drop=True).assign(id=np.arange(100)[::-1])
+    fitted, places = smf.ols("y ~ x", flat).fit(), flat.set_index("id")[AXES]
+    with pytest.raises(ValueError, match="entity='id'"):
+        spatial_hac(fitted, distance.euclidean(places), 3)
+    by_id = spatial_hac(fitted, distance.euclidean(places), 3, entity="id")
+    np.testing.assert_allclose(by_id.bse, spatial_hac(fitted, GRID, 3).bse)
+
+
+def test_data_that_changed_since_the_distance_or_the_fit(data):
+    flat = data.reset_index(drop=True)
+    renumbered = smf.ols("y ~ x", flat.iloc[20:].reset_index(drop=True)).fit()
+    with pytest.warns(DataWarning, match="filtered and renumbered"):
+        spatial_hac(renumbered, distance.euclidean(flat[AXES]), 3)
+    fitted = smf.ols("y ~ x", flat).fit()
+    flat[:] = flat.sort_values("x").to_numpy()
+    with pytest.raises(ValueError, match="has changed since the fit"):
+        spatial_hac(fitted, GRID, 3)
+
+
+def test_a_bandwidth_in_other_units_warns(data):
+    with pytest.warns(InferenceWarning, match="far beyond the largest distance"):
+        spatial_hac(smf.ols("y ~ x", data).fit(), GRID, 200)

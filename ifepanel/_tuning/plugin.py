@@ -20,14 +20,14 @@ from ifepanel._core.checks import check_number
 from ifepanel._core.kernels import KERNELS, Kernel
 from ifepanel._core.metrics import Metric
 from ifepanel._core.typing import Array
-from ifepanel._spatial.approximating import (
+from ifepanel._tuning.approximating import (
     Contiguity,
     Model,
     fit_model,
     implied_moments,
     serial_moments,
 )
-from ifepanel._spatial.geometry import (
+from ifepanel._tuning.geometry import (
     MAX_WHOLE,
     PATCH_SIZE,
     TIE,

@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 from ifepanel._core.kernels import KERNELS, get_kernel
 from ifepanel._core.metrics import MatrixMetric
 from ifepanel._core.neighbours import EuclideanMetric, GraphMetric
-from ifepanel._spatial import geometry, plugin
-from ifepanel._spatial.approximating import (
+from ifepanel._tuning import geometry, plugin
+from ifepanel._tuning.approximating import (
     PANEL_MODELS,
     SPATIAL_MODELS,
     Coefficients,
@@ -17,7 +17,7 @@ from ifepanel._spatial.approximating import (
     fit_model,
     implied_moments,
 )
-from ifepanel._spatial.plugin import Layout, choose_bandwidths, curvature
+from ifepanel._tuning.plugin import Layout, choose_bandwidths, curvature
 
 PARZEN, RECTANGULAR = KERNELS["parzen"], KERNELS["rectangular"]
 SIMULTANEOUS = PANEL_MODELS["time-space-simultaneous"]
