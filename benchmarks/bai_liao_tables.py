@@ -13,7 +13,7 @@ from ifepanel import simulate
 # of factors fitted.
 CELLS = [
     ("Table 1", 100, {}, {2: 0.351, 3: 0.369, 5: 0.404}),
-    ("Table 1", 200, {}, {2: 0.252, 5: 0.281}),
+    ("Table 1", 200, {}, {2: 0.252}),
     ("Table 2, AR(1) errors", 100, {"serial": 0.7}, {2: 0.233}),
     ("Table 3, one weak factor", 100, {"weak_factors": 1}, {2: 0.250}),
 ]
@@ -39,10 +39,11 @@ def main():
         for count, ratio in published.items():
             methods = {key: partial(fit, count, o) for key, o in METHODS.items()}
             table = simulate_cell(
-                options, f"{name} {n_periods} {count}", design, methods, 300
+                options, f"{name} {n_periods} {count}", design, methods, 100
             )
             ratios = (table["rmse"] / table.loc["LS", "rmse"]) ** 2
-            figures = ratios["GLS"], ratios["CV"], ratio, table.loc["GLS", "coverage"]
+            figures = [ratios["GLS"], ratios["CV"], ratio, table.loc["GLS", "coverage"]]
+            figures += list(table.loc[["LS", "GLS"], "bias"])
             rows.append([name, n_periods, count, *(f"{v:.3f}" for v in figures)])
     header = [
         "Design",
@@ -52,6 +53,8 @@ def main():
         "C by CV",
         "Published",
         "Coverage, C = 1",
+        "Bias of LS",
+        "Bias, C = 1",
     ]
     print_table("Mean squared error of GLS over that of least squares", header, rows)
 

@@ -7,7 +7,6 @@ Times are processor seconds on one thread, the best of a few runs.
 
 import multiprocessing
 import os
-import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -16,20 +15,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from reporting import best_time, process_peak_gb
 
 from ifepanel import PanelProbit
 from ifepanel._core.parallel import one_thread
 
 FORMULA = "LFP ~ KID1 + KID2 + KID3 + np.log(INCH) + AGE + I(AGE**2) + EntityEffects"
-
-
-def best_time(function, repeats):
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def psid_ratios(path):
@@ -74,8 +65,7 @@ def million_rows(n_entities=100_000, n_periods=10, n_regressors=6, reps=50):
         f"A million rows, {n_regressors} regressors: model and fit "
         f"{middle - start:.1f} s; with {reps} draws {end - middle:.1f} s"
     )
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return process_peak_gb()
 
 
 def main():

@@ -7,13 +7,12 @@ standard errors. The exit status is 1 if a target is missed.
 """
 
 import argparse
-import resource
 import sys
-import time
 
 import numpy as np
 import pandas as pd
 from linearmodels import PanelOLS
+from reporting import best_time, process_peak_gb
 
 from ifepanel import PanelIFE, distance
 from ifepanel._core.neighbours import SphereMetric
@@ -38,20 +37,6 @@ def make_panel(n_entities, n_periods):
     return data, cutoff, count
 
 
-def best_time(function, repeats):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def peak_gb():
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--entities", type=int, default=50_000)
@@ -69,7 +54,7 @@ def main():
         model = PanelOLS.from_formula(FORMULA, data)
         return model.fit(cov_type="clustered", cluster_entity=True).std_errors
 
-    ours, memory = best_time(conley, args.repeats), peak_gb()
+    ours, memory = best_time(conley, args.repeats), process_peak_gb()
     theirs = best_time(clustered, args.repeats)
     print(f"{args.entities:,} x {args.periods}, {count:.0f} neighbours on average")
     print(f"Conley {ours:.2f} s, clustered PanelOLS {theirs:.2f} s")

@@ -58,13 +58,13 @@ def main():
     options = simulation_options(__doc__, ["tests", "criteria"])
     run = Parallel(options.n_jobs)
     if "tests" in options.parts:
-        rows, seeds = [], range(round(300 * options.share))
+        rows, seeds = [], range(round(200 * options.share))
         for name, case in TESTS.items():
             found = run(delayed(rejections)(*case, seed) for seed in seeds)
             rows.append([name, *(f"{rate:.3f}" for rate in np.mean(found, axis=0))])
         print_table("Rejections at 5%", ["Design", *found[0].index], rows)
     if "criteria" in options.parts:
-        rows, seeds = [], range(round(50 * options.share))
+        rows, seeds = [], range(round(30 * options.share))
         for name, case in CRITERIA.items():
             found = run(delayed(choices)(case, seed) for seed in seeds)
             right = np.mean([[r == 2 for r in one.values()] for one in found], axis=0)

@@ -7,12 +7,12 @@ needs about 4 GB.
 """
 
 import multiprocessing
-import resource
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
+from reporting import best_time, process_peak_gb
 
 from ifepanel import simulate
 from ifepanel._core.parallel import one_thread
@@ -21,9 +21,7 @@ LEAST_RATIO, MOST_GB = 50, 2
 
 
 def seconds(function, *arguments):
-    start = time.process_time()
-    function(*arguments)
-    return time.process_time() - start
+    return best_time(partial(function, *arguments), 1)
 
 
 def fgls(sample):
@@ -40,8 +38,7 @@ def large_panel():
     sample = simulate.bai_choi_liao(1000, 200, gamma=0.7, n_clusters=250, rng=0)
     with one_thread():
         taken = seconds(sample.model().fit, "fgls")
-    unit = 1 if sys.platform == "darwin" else 1024
-    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+    return taken, process_peak_gb()
 
 
 def main():

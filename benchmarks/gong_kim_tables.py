@@ -70,10 +70,11 @@ def run(options, part, cell):
     design = partial(
         simulate.gong_kim, n_entities, n_periods, theta=theta, calibrated=calibrated
     )
+    drawn, plain = (500, 1000) if calibrated else (200, 500)
     return pd.concat(
         [
-            simulate_cell(options, f"{part} {cell} shac", design, BOOTSTRAPPED, 500),
-            simulate_cell(options, f"{part} {cell} rest", design, ANALYTIC, 1000),
+            simulate_cell(options, f"{part} {cell} shac", design, BOOTSTRAPPED, drawn),
+            simulate_cell(options, f"{part} {cell} rest", design, ANALYTIC, plain),
         ]
     )
 

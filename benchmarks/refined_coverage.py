@@ -107,8 +107,9 @@ PARTS = {
 def main():
     options = simulation_options(__doc__, PARTS)
     for part in options.parts:
+        reps = 500 if part == "designs" else 300
         tables = {
-            name: simulate_cell(options, name, design, estimators(**extra), 500)
+            name: simulate_cell(options, name, design, estimators(**extra), reps)
             for name, (design, extra) in PARTS[part].items()
         }
         rows = [

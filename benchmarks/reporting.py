@@ -1,6 +1,7 @@
 """What the benchmark scripts share: options, timing and Markdown tables."""
 
 import argparse
+import sys
 import time
 import tracemalloc
 from pathlib import Path
@@ -44,6 +45,10 @@ def print_table(title, header, rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
+def best_time(function, repeats):
+    return best_times(function, repeats=repeats)[0]
+
+
 def best_times(*functions, repeats=5):
     """Each function's least time, with the runs interleaved."""
     times = [[] for _ in functions]
@@ -53,6 +58,14 @@ def best_times(*functions, repeats=5):
             function()
             taken.append(time.perf_counter() - start)
     return [min(taken) for taken in times]
+
+
+def process_peak_gb():
+    """The most memory that this process has held."""
+    import resource  # not on Windows
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 
 
 def peak_bytes(function):

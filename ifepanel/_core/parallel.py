@@ -43,7 +43,8 @@ def parallel_map(
     check_parallel_options(n_jobs, progress)
     counts = [1] * len(tasks) if sizes is None else sizes
     outputs = []
-    with _progress_bar(sum(counts), description, progress) as bar:
+    # Threads that each set and restore the limit would leave it set, unless this does.
+    with one_thread(), _progress_bar(sum(counts), description, progress) as bar:
         stream = Parallel(n_jobs=n_jobs, return_as="generator")(
             delayed(_on_one_thread)(function, task) for task in tasks
         )

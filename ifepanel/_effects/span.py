@@ -15,6 +15,7 @@ from ifepanel._core.linalg import conjugate_gradients, inverse_grams, orthonorma
 from ifepanel._core.typing import Array
 
 EXACT = 1e-14
+SPARSE_SHARE = 0.05
 
 
 class Projection(NamedTuple):
@@ -136,8 +137,45 @@ class ReducedSystem:
     def _off_gauge(self, slopes: Array) -> Array:
         return np.asarray(slopes - self._gauge @ (self._gauge.T @ slopes))
 
+    @cached_property
+    def _cells(self) -> tuple[Array, Array, Array] | None:
+        """The observed cells and their weights, if the grid is nearly empty."""
+        weights = self.rows.weights
+        if np.count_nonzero(weights) > SPARSE_SHARE * weights.size:
+            return None
+        rows, columns = np.nonzero(weights)
+        return rows, columns, weights[rows, columns]
+
     def apply(self, unknowns: Array) -> Array:
+        if self._cells is not None:
+            return self._apply_by_cell(unknowns, *self._cells)
         return self.collect(self.rows.weights * self.rows.fit(self.expand(unknowns))[0])
+
+    def _apply_by_cell(
+        self, unknowns: Array, rows: Array, columns: Array, weights: Array
+    ) -> Array:
+        """A nearly empty grid is weakly linked, and takes thousands of iterations."""
+
+        def totals(codes: Array, size: int, terms: Array) -> Array:
+            sums = [np.bincount(codes, column, size) for column in terms.T]
+            return np.array(sums).reshape(terms.shape[1], size).T
+
+        n_rows, n_columns = self.rows.weights.shape
+        loadings, factors = self.loadings[rows], self.rows.columns[columns]
+        groups = self.groups[:, rows, columns]
+        values = np.einsum("cn,cn->c", loadings, self.slopes(unknowns)[columns])
+        for codes, start in zip(groups, self._ends, strict=False):
+            values += unknowns[start:][codes]
+        slopes = self.rows.solve(
+            totals(rows, n_rows, (weights * values)[:, None] * factors)
+        )
+        resid = weights * (values - np.einsum("cm,cm->c", slopes[rows], factors))
+        sums = [
+            np.bincount(codes, resid, size)
+            for codes, size in zip(groups, np.diff(self._ends), strict=True)
+        ]
+        by_column = totals(columns, n_columns, resid[:, None] * loadings)
+        return np.concatenate([by_column.ravel(), *sums])
 
 
 class WeightedSpan:

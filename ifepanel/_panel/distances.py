@@ -66,8 +66,8 @@ def resolve_distance(
             nodes = find(distance.labels, distance.size)
         except ValueError as error:
             raise ValueError(
-                f"{error} A list of links omits islands: give the graph as a dict, with "
-                "an empty list for each."
+                f"{error} A list of links omits islands: give the graph as a dict, "
+                "with an empty list for each."
             ) from None
         return GraphMetric(_links(distance), nodes)
     if isinstance(distance, Euclidean | GreatCircle):

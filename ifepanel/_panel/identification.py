@@ -5,11 +5,14 @@ import numpy as np
 from ifepanel._core.checks import listing, warn
 from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
 from ifepanel._core.typing import Array
+from ifepanel._effects.span import SPARSE_SHARE
 from ifepanel._fit.descent import Stopping
 from ifepanel._fit.fit import Fit
 from ifepanel._fit.least_squares import UnidentifiedError, least_squares
 from ifepanel._panel.grid import Grid
 from ifepanel.exceptions import DataWarning
+
+_LARGE_GRID = 5_000_000
 
 
 def redundant_columns(grid: Grid) -> dict[int, str]:
@@ -70,6 +73,14 @@ def fit_grid(
     grid: Grid, n_factors: int, stopping: Stopping, starts: Array | None = None
 ) -> Fit:
     """Least squares, with errors that name the regressors."""
+    (n_entities, n_periods), size = grid.shape, np.prod(grid.shape)
+    if n_factors and size > _LARGE_GRID and len(grid.rows.y) < SPARSE_SHARE * size:
+        raise MemoryError(
+            f"Factors on a grid of {n_entities:,} entities by {n_periods:,} periods, "
+            f"{len(grid.rows.y) / size:.2%} of it observed, would take hours and "
+            f"{8 * size / 2**30:.2f} GB for each working array. Use coarser periods, a "
+            "denser part of the panel, or n_factors=0."
+        )
     try:
         return least_squares(grid.design, n_factors, stopping, starts)
     except UnidentifiedError as error:

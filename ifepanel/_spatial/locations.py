@@ -63,9 +63,10 @@ def _check_labels_are_rows(rows: Rows, distance: Any) -> None:
         return
     if rows.labels.equals(pd.Index(rows.positions)):
         warn(
-            f"distance has {len(labels)} rows and the model was given {rows.n_supplied}, "
-            "numbered from 0. If the data were filtered and renumbered, the locations "
-            "are those of other rows: take them from the filtered data.",
+            f"distance has {len(labels)} rows and the model was given "
+            f"{rows.n_supplied}, numbered from 0. If the data were filtered and "
+            "renumbered, the locations are those of other rows: take them from the "
+            "filtered data.",
             DataWarning,
         )
 
@@ -126,8 +127,8 @@ def _check_unchanged(table: pd.DataFrame, fitted: dict[str, Array]) -> None:
         numeric = column.ndim == 1 and column.dtype.kind in "iuf"
         if numeric and not np.allclose(column.astype(float), fitted[name], 1e-6, 0):
             raise ValueError(
-                f"The column {name!r} has changed since the fit, so the data's rows may "
-                "no longer be the model's. Fit again."
+                f"The column {name!r} has changed since the fit, so the data's rows "
+                "may no longer be the model's. Fit again."
             )
 
 

@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from ifepanel import simulate
-from ifepanel._core.parallel import parallel_map
+from ifepanel._core.parallel import _on_one_thread, parallel_map
 from tests.support import make_panel, model
 
 run = partial(parallel_map, progress=False, description="")
@@ -48,13 +48,16 @@ def test_a_dask_cluster_gives_the_serial_answer():
     assert_serial_answer(found)
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2])
-def test_tasks_get_one_blas_thread(n_jobs):
+def test_tasks_get_one_blas_thread_and_the_caller_keeps_its_own():
     def threads(_):
         return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
 
-    with threadpool_limits(2), joblib.parallel_config("loky", inner_max_num_threads=2):
-        assert run(threads, range(2), n_jobs=n_jobs) == [{1}, {1}]
+    with threadpool_limits(2):
+        before = threads(None)
+        assert _on_one_thread(threads, None) == {1}
+        with joblib.parallel_config("threading"):
+            assert run(threads, range(4), n_jobs=2) == [{1}] * 4
+        assert threads(None) == before
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])

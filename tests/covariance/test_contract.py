@@ -11,6 +11,7 @@ from statsmodels.base.model import Model, Results
 
 from ifepanel import covariance
 from ifepanel.covariance import CovarianceType, Estimate
+from ifepanel.covariance._base import COV_TYPES
 from tests.support import TWO_WAY, assert_same, line_distances, make_panel, model
 
 DATA = make_panel(20, 16)
@@ -20,8 +21,11 @@ NEEDED = {
     "conley": {"distance": line_distances(DATA), "bandwidth": 2},
     "phac": {"distance": line_distances(DATA)},
 }
+pytestmark = pytest.mark.filterwarnings("ignore:The refined method cannot be trusted")
 BALANCED_ONLY = {"gls", "fgls"}
-every_type = pytest.mark.parametrize("name", covariance.available())
+# The first name of each class; the later ones are its aliases.
+NAMES = {COV_TYPES[name]: name for name in reversed(covariance.available())}
+every_type = pytest.mark.parametrize("name", sorted(NAMES.values()))
 
 
 def fit(name, data=DATA, formula=TWO_WAY, n_factors=2, **options):

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from ifepanel import DataWarning, PanelIFE
 from tests.support import make_panel, model
 
+pytestmark = pytest.mark.filterwarnings("ignore:A variance was estimated as negative")
 EFFECTS = ["", " + EntityEffects", " + TimeEffects", " + EntityEffects + TimeEffects"]
 MEASURES = [
     "nobs",
@@ -161,6 +162,19 @@ def test_region_by_year_effects():
     ours = model(data, formula, 0, other_effects=cells)
     theirs = PanelOLS.from_formula(formula, data, other_effects=cells)
     assert_matches(ours, theirs, {"cov_type": "robust"})
+
+
+@pytest.mark.parametrize("others", [None, "group"])
+def test_a_nearly_empty_grid(others):
+    rng = np.random.default_rng(0)
+    entities = np.arange(480) // 4
+    index = pd.MultiIndex.from_arrays([entities, entities + np.arange(480) % 4])
+    data = pd.DataFrame(rng.normal(size=(480, 2)), index, ["y", "x"])
+    data["group"] = rng.integers(0, 5, 480)
+    formula = "y ~ x + EntityEffects" + " + TimeEffects" * (others is None)
+    ours = model(data, formula, 0, other_effects=others)
+    theirs = PanelOLS.from_formula(formula, data, other_effects=others and data[others])
+    assert_matches(ours, theirs, {"cov_type": "robust", "use_lsdv": True})
 
 
 def test_a_full_set_of_dummies_is_a_constant():

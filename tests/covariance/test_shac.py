@@ -203,6 +203,7 @@ def test_far_apart_groups_with_a_rectangular_kernel_are_clusters():
     assert_same(result, model(DATA).fit("clustered", clusters=cells, debiased=False))
 
 
+@pytest.mark.filterwarnings("ignore:A variance was estimated as negative")
 def test_an_indefinite_middle_matrix_is_repaired_and_reported():
     distances = line_distances(DATA)
     cases = 0
@@ -224,6 +225,7 @@ def test_an_indefinite_middle_matrix_is_repaired_and_reported():
     assert cases
 
 
+@pytest.mark.filterwarnings("ignore:A variance was estimated as negative")
 def test_a_variance_that_ends_at_zero_warns_and_is_not_significant():
     with pytest.warns(InferenceWarning, match="'x1' is estimated as zero"):
         results = [

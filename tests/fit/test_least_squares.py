@@ -82,20 +82,23 @@ def test_missing_cells_reach_the_joint_minimum(shape, extra):
     data = make_panel(*shape, r=1, missing=0.15)
     result = model(data, TWO_WAY, 1, **extra).fit("hr")
     (n, t), (rows, columns) = shape, data.index.codes
-    root = np.sqrt(data["w"] / data["w"].mean()) if "weights" in extra else 1
+    root = np.sqrt(data["w"] / data["w"].mean()).to_numpy() if "weights" in extra else 1
     linear = [data[["x1", "x2"]], np.eye(n)[rows], np.eye(t)[columns]]
     linear = np.hstack(linear + [np.eye(3)[data["group"]]] * ("other_effects" in extra))
 
     def resid(theta):
         common = theta[:n][rows] * theta[n : n + t][columns]
-        return np.asarray(root * (data["y"] - common - linear @ theta[n + t :]))
+        return root * (data["y"].to_numpy() - common - linear @ theta[n + t :])
+
+    def jacobian(theta):
+        by_entity = np.eye(n)[rows] * theta[n : n + t][columns, None]
+        by_period = np.eye(t)[columns] * theta[:n][rows, None]
+        return -np.reshape(root, (-1, 1)) * np.hstack([by_entity, by_period, linear])
 
     starts = np.random.default_rng(1).normal(size=(3, n + t + linear.shape[1]))
-    tight = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14, "method": "lm"}
-    best = min(
-        (optimize.least_squares(resid, s, **tight) for s in starts),
-        key=lambda s: s.cost,
-    )
+    tight = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14, "method": "lm", "max_nfev": 200}
+    runs = (optimize.least_squares(resid, start, jacobian, **tight) for start in starts)
+    best = min(runs, key=lambda run: run.cost)
     assert result.ssr == pytest.approx(2 * best.cost, rel=1e-9)
     assert_allclose(result.params, best.x[n + t : n + t + 2], rtol=1e-6)
 

@@ -183,8 +183,10 @@ def test_panels_agree_however_they_were_fitted(panel):
         ),
     ):
         np.testing.assert_allclose(result.cov, expected.cov, rtol=1e-6)
-    with pytest.raises(ValueError, match="say which with entity="):
+    with pytest.raises(ValueError, match="Pass entity='entity'"):
         spatial_hac(pooled, matrix)
+    with pytest.raises(ValueError, match="say which with entity="):
+        spatial_hac(pooled, matrix.rename_axis(None))
     with pytest.raises(ValueError, match="knows its entities"):
         spatial_hac(expected.original, matrix, entity="entity")
 
