@@ -33,5 +33,5 @@ def hausman(additive: Fit, interactive: Fit, df_resid: int) -> DiagnosticTest:
         statistic,
         float(stats.chi2.sf(statistic, kept.sum())),
         f"chi2({kept.sum()})",
-        "keep the factors, since two-way fixed effects are inconsistent",
+        "keep the factors",
     )

@@ -128,7 +128,7 @@ def infer(
 def _details(estimate: Estimate, biases: list[Bias]) -> dict[str, str]:
     """The summary's facts; a correction's own value never hides the covariance's."""
     details = dict(estimate.details)
-    for bias in biases:
+    for bias in (bias for bias in biases if bias.values.any()):
         for label, value in bias.details.items():
             clash = details.get(label, value) != value
             details[f"{label} (bias)" if clash else label] = value

@@ -70,6 +70,7 @@ def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
         " ".join(name for name, choice in chosen.items() if choice == r) for r in counts
     ]
     names = [f"{n} (coef)" if n in table.columns else n for n in grid.rows.x_names]
-    table = table.join(pd.DataFrame(np.array(params) @ grid.to_user.T, counts, names))
+    coefficients = pd.DataFrame(np.array(params) @ grid.to_user.T, counts, names)
+    table = pd.concat([table.pop("chosen_by"), coefficients, table], axis=1)
     table.attrs = {"chosen": chosen, "eigenvalues": eigenvalues.tolist()}
     return table

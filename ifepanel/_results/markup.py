@@ -142,4 +142,5 @@ def latex_notes(notes: Sequence[str]) -> str:
     if not notes:
         return ""
     text = " ".join(map(escape_latex, notes))
-    return f"\\par\\smallskip\n\\parbox{{0.9\\linewidth}}{{\\footnotesize {text}}}"
+    style = r"\footnotesize" + r"\centering" * (len(notes) == 1)
+    return f"\\par\\smallskip\n\\parbox{{0.9\\linewidth}}{{{style} {text}}}"

@@ -96,7 +96,13 @@ def test_missing_cells_reach_the_joint_minimum(shape, extra):
         return -np.reshape(root, (-1, 1)) * np.hstack([by_entity, by_period, linear])
 
     starts = np.random.default_rng(1).normal(size=(3, n + t + linear.shape[1]))
-    tight = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14, "method": "lm", "max_nfev": 200}
+    tight = {
+        "xtol": 1e-14,
+        "ftol": 1e-14,
+        "gtol": 1e-14,
+        "method": "lm",
+        "max_nfev": 200,
+    }
     runs = (optimize.least_squares(resid, start, jacobian, **tight) for start in starts)
     best = min(runs, key=lambda run: run.cost)
     assert result.ssr == pytest.approx(2 * best.cost, rel=1e-9)
