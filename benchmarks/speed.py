@@ -77,7 +77,7 @@ def peers():
         return PanelOLS.from_formula("y ~ x1 + x2" + BOTH, data).fit().std_errors
 
     work = "1,000 x 200, both effects: time over PanelOLS's"
-    yield timed(work, partial(fit, data, BOTH), within, 1)
+    yield timed(work, partial(fit, data, BOTH), within, 1, 1)
 
 
 def bootstrap():
@@ -109,7 +109,7 @@ def wide():
         y = data["y"].to_numpy().reshape(n, t)
         svd = partial(np.linalg.svd, y, full_matrices=False)
         work = f"{name}: time over one SVD"
-        yield timed(work, partial(fit, data), svd, 3 * k, 2 if k == 2 else 5)
+        yield timed(work, partial(fit, data), svd, 3 * k, 1 if k == 2 else 5)
         yield memory(f"{name}: memory over the data", data)
 
 
@@ -144,7 +144,7 @@ def imports():
         partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)
         for name in ("ifepanel", "statsmodels.api")
     )
-    yield timed("import ifepanel: time over statsmodels.api", ours, theirs, 1.2)
+    yield timed("import ifepanel: time over statsmodels.api", ours, theirs, 1.2, 3)
 
 
 def main():

@@ -47,6 +47,15 @@ def subtract_product(target: Array, left: Array, right: Array) -> None:
         blas.dgemm(-1.0, right, left.T, 1.0, target.T, overwrite_c=True)
 
 
+def transform_in_place(stack: Array, triangle: Array) -> None:
+    """Multiply the variables, taken as columns, by an upper triangular matrix."""
+    if len(stack):
+        columns = flatten(stack).T
+        result = blas.dtrmm(1.0, triangle, columns, side=1, overwrite_b=True)
+        if not np.may_share_memory(result, stack):
+            stack[...] = result.T.reshape(stack.shape)
+
+
 def triangular_factor(stack: Array) -> Array:
     """R of the QR decomposition whose columns are the variables of a stack."""
     count = len(stack)

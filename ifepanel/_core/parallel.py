@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ Task = TypeVar("Task")
 Output = TypeVar("Output")
 
 _QUIET_SECONDS = 2.0
+_WORTH_THREADS = 2e6
 
 
 def check_parallel_options(n_jobs: int | None, progress: bool | None) -> None:
@@ -79,6 +81,11 @@ def _thread_pools() -> Any:
 def one_thread() -> Any:
     """A context in which BLAS uses one thread."""
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def threads_for(n_floats: float) -> Any:
+    """One BLAS thread for a small job: NumPy's and SciPy's pools slow each other."""
+    return one_thread() if n_floats < _WORTH_THREADS else nullcontext()
 
 
 def _on_one_thread(function: Callable[[Task], Output], task: Task) -> Output:

@@ -196,11 +196,11 @@ class Design:
     def within(self) -> Array:
         """The outcome and then the slopes' regressors, weighted, without effects."""
         stack = np.empty((1 + len(self.slopes), *self.shape))
-        span = self.span()
+        residual = self.span().residual if self.effects.present else self.weigh
         for target, values in zip(
             stack, [self.y, *(self.x[k] for k in self.slopes)], strict=True
         ):
-            target[...] = span.residual(values)
+            target[...] = residual(values)
         return stack
 
     def subset(self, entities: Array, periods: Array) -> "Design":

@@ -11,7 +11,7 @@ import numpy as np
 
 from ifepanel._core.linalg import orthonormal
 from ifepanel._core.typing import Array
-from ifepanel._fit.products import Products
+from ifepanel._fit.products import FormedResiduals, Products
 
 _ROUNDING = 4e-15
 _RIDGE = 1e-14
@@ -183,9 +183,14 @@ def _evaluate(
     accuracy: Array,
 ) -> Points:
     mix = np.column_stack([np.ones(len(params)), -params])
-    factors, moments, slack, gap = _factors(
-        products, members, mix, guess, gap, accuracy
-    )
+    if (formed := products.formed(mix)) is None:
+        factors, moments, slack, gap = _factors(
+            products, members, mix, guess, gap, accuracy
+        )
+    else:
+        own, whole = np.arange(len(mix)), np.ones((len(mix), 1))
+        factors, _, slack, gap = _factors(formed, own, whole, guess, gap, accuracy)
+        moments = formed.moments(factors)
     inner = products.inner(members)
     with_residual = np.einsum("bac,bc->ba", inner, mix)
     along = factors.transpose(0, 2, 1)[:, None] @ moments
@@ -216,7 +221,7 @@ def _safe_inverse(strength: Array) -> Array:
 
 
 def _factors(
-    products: Products,
+    products: Products | FormedResiduals,
     members: Array,
     mix: Array,
     guess: Array,

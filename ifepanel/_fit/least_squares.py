@@ -11,6 +11,8 @@ from ifepanel._core.linalg import (
     invert_triangular,
     norms,
     orthonormal,
+    subtract_product,
+    transform_in_place,
     triangular_factor,
 )
 from ifepanel._core.typing import Array
@@ -62,12 +64,12 @@ def standardise(design: Design, within: Array) -> Standardised:
     )
     if dependent := dependent_columns(factor, lengths):
         raise UnidentifiedError(design.slopes[list(dependent)].tolist())
-    within[1:] = combine(invert_triangular(factor).T, within[1:])
+    transform_in_place(within[1:], invert_triangular(factor))
     pooled = np.zeros(len(factor))
     # The second pass removes what rounding left after the first.
     for _ in range(2):
         step = flatten(within[1:]) @ within[0].ravel()
-        within[0] -= combine(step, within[1:])
+        subtract_product(flatten(within[:1]), step[None], flatten(within[1:]).T)
         pooled += step
     length = float(np.linalg.norm(within[0])) or 1.0
     within[0] /= length
@@ -140,7 +142,7 @@ def assemble(
     tolerance: float = EXACT,
     check: bool = True,
 ) -> Fit:
-    """Residuals, projected regressors and bread at a solution."""
+    """Residuals, projected regressors and bread; the problem's stack is used up."""
     loadings, factors = solution.loadings * problem.length, solution.factors
     if design.scales is not None:
         loadings = loadings / design.scales[0][:, None]
@@ -153,12 +155,14 @@ def assemble(
     period_slopes = np.zeros((len(design.x), n_periods, width))
     projected = problem.stack[1:]
     if width:
-        resid -= design.weigh(loadings @ factors.T)
+        if design.weights is None:
+            subtract_product(resid, loadings, factors)
+        else:
+            resid -= design.weigh(loadings @ factors.T)
         if design.scales is None:
             resid = design.span().project(design.unweigh(resid), tolerance).resid
         span = design.span(loadings, factors)
-        projected = np.empty_like(projected)
-        for k, regressor in enumerate(problem.stack[1:]):
+        for k, regressor in enumerate(projected):
             projection = span.project(design.unweigh(regressor), tolerance)
             projected[k] = projection.resid
             entity_slopes[slopes[k]] = projection.entity_slopes[:, :width]
@@ -171,7 +175,10 @@ def assemble(
         raise UnidentifiedError(slopes[list(lost)].tolist(), solution.runaway)
     to_original = np.zeros((len(design.x), len(slopes)))
     to_original[slopes] = problem.factor.T
-    projected = combine(to_original, projected)
+    if design.level is None:
+        transform_in_place(projected, problem.factor)
+    else:
+        projected = combine(to_original, projected)
     params = np.zeros(len(design.x))
     params[slopes] = problem.to_original(solution.params)
     root = invert_triangular(factor)

@@ -19,6 +19,7 @@ from ifepanel._core.linalg import (
 from ifepanel._core.typing import Array
 
 _LARGEST_CROSS_PRODUCT = 3000
+_FEW_VARIABLES = 5
 
 
 class Products(Protocol):
@@ -37,6 +38,10 @@ class Products(Protocol):
 
     def decompose(self, member: int, mix: Array, count: int) -> tuple[Array, Array]:
         """Leading eigenvalues and eigenvectors of R'R."""
+
+    def formed(self, mix: Array) -> "FormedResiduals | None":
+        """The members' R themselves, if iterating on those is cheaper."""
+        return None
 
 
 def _columns(batch: Array) -> Array:
@@ -59,7 +64,27 @@ def transposed_times(stack: Array, loadings: Array) -> Array:
     return np.asarray(product.reshape(shape).transpose(1, 0, 3, 2))
 
 
-class DataProducts:
+class FormedResiduals:
+    """Each member's R, so that finding its factors does not reread every regressor."""
+
+    def __init__(self, stack: Array, mix: Array) -> None:
+        self._stack, self._resid = stack, combine(mix, stack)
+        self.shorter_side = min(stack.shape[1:])
+
+    def times_residual(self, members: Array, mix: Array, factors: Array) -> Array:
+        """R'R F, as if R were the only variable."""
+        pairs = zip(members, factors, strict=True)
+        return np.array([[self._resid[m].T @ (self._resid[m] @ f)] for m, f in pairs])
+
+    def decompose(self, member: int, mix: Array, count: int) -> tuple[Array, Array]:
+        return principal_components(self._resid[member], count)
+
+    def moments(self, factors: Array) -> Array:
+        """A' R F for every variable A."""
+        return transposed_times(self._stack, (self._resid @ factors).transpose(1, 0, 2))
+
+
+class DataProducts(Products):
     """Works on the data themselves: cheapest for square panels or many regressors."""
 
     def __init__(self, stack: Array) -> None:
@@ -84,6 +109,10 @@ class DataProducts:
 
     def residual(self, member: int, mix: Array) -> Array:
         return combine(mix, self.stack)
+
+    def formed(self, mix: Array) -> FormedResiduals | None:
+        many = len(self.stack) > max(len(mix), _FEW_VARIABLES)
+        return FormedResiduals(self.stack, mix) if many else None
 
     def decompose(self, member: int, mix: Array, count: int) -> tuple[Array, Array]:
         return principal_components(self.residual(member, mix), count)
@@ -121,6 +150,9 @@ class SignFlipProducts(DataProducts):
     def inner(self, members: Array) -> Array:
         return np.asarray(self._inners[members])
 
+    def formed(self, mix: Array) -> None:
+        return None
+
     def _off_known(self, batch: Array) -> Array:
         if not self._known.size:
             return batch
@@ -154,7 +186,7 @@ class SignFlipProducts(DataProducts):
         return np.asarray(resid)
 
 
-class CrossProducts:
+class CrossProducts(Products):
     """Forms every A'B once; a step then costs nothing in the number of rows."""
 
     def __init__(self, stack: Array) -> None:

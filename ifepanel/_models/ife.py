@@ -14,7 +14,7 @@ from ifepanel._core.checks import (
     listing,
     warn,
 )
-from ifepanel._core.parallel import check_parallel_options
+from ifepanel._core.parallel import check_parallel_options, threads_for
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
 from ifepanel._fit.criteria import CRITERIA
 from ifepanel._fit.descent import Stopping
@@ -348,7 +348,8 @@ class PanelIFE(PanelModel, kind="PanelIFE"):
         context = make_context(
             self._grid, fit, request.corrections, rng, n_jobs, progress
         )
-        return infer(self, fit, request, context, solver)
+        with threads_for(fit.projected.size + len(fit.resid) ** 2):
+            return infer(self, fit, request, context, solver)
 
     def _least_squares(self, tol: float, maxiter: int, start_params: Any) -> Fit:
         """The fit, kept for the next covariance that asks for the same one."""

@@ -142,6 +142,8 @@ class Expression:
         return result
 
     def _run(self, columns: _Columns, names: dict[str, Any]) -> Any:
+        if self.code.isidentifier() and self.code in columns:
+            return columns[self.code]
         factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
         environment = patsy.EvalEnvironment(
             [_OWN_NAMES, names, _PATSY_NAMES, {"np": np}]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ifepanel._core.checks import listing, warn
 from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
+from ifepanel._core.parallel import threads_for
 from ifepanel._core.typing import Array
 from ifepanel._effects.span import SPARSE_SHARE
 from ifepanel._fit.descent import Stopping
@@ -82,7 +83,8 @@ def fit_grid(
             "denser part of the panel, or n_factors=0."
         )
     try:
-        return least_squares(grid.design, n_factors, stopping, starts)
+        with threads_for(size * (len(grid.rows.x) + 1)):
+            return least_squares(grid.design, n_factors, stopping, starts)
     except UnidentifiedError as error:
         raise _unidentified(grid, error.columns, error.runaway) from None
 

@@ -171,6 +171,15 @@ def test_factors_are_normalised_and_labelled(missing):
     assert_allclose([factors.mean(), loadings.mean()], 0, atol=1e-12)
 
 
+@pytest.mark.parametrize("shape", [(70, 60), (40, 90)])
+def test_many_regressors(shape):
+    data = make_panel(*shape)
+    y, x = arrays(data)
+    x = np.dstack([x, x[:, :, :1] + np.random.default_rng(1).normal(size=(*shape, 6))])
+    beta = literal.alternate(y, x, 2, [1, -2] + [0] * 6)[0]
+    assert_allclose(PanelIFE(y.T, x.T, n_factors=2).fit("hr").params, beta, atol=1e-9)
+
+
 def test_a_pure_factor_model_is_the_truncated_svd():
     data = make_panel()
     result = model(data, "y ~ 0").fit()
