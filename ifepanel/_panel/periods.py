@@ -12,7 +12,7 @@ from ifepanel._core.typing import Array
 from ifepanel.exceptions import DataWarning
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?")
+_ISO_DATE = re.compile(r"\d{4}[-/]\d\d([-/]\d\d([T ]\d\d:\d\d.*)?)?")
 _QUARTER_OR_MONTH = re.compile(r"(\d{4})[-: ]?([QqMm])(\d\d?)")
 _DAY = np.timedelta64(1, "D")
 
@@ -75,8 +75,7 @@ def _parse(texts: list[str]) -> Any:
     if all(_NUMBER.fullmatch(text) for text in texts):
         return pd.Index(pd.to_numeric(texts))
     if all(_ISO_DATE.fullmatch(text) for text in texts):
-        # "2001-02" after "2000-01" is a fiscal year, which these also order rightly.
-        return _dates(texts)
+        return _dates([text.replace("/", "-") for text in texts])
     parts = [m for text in texts if (m := _QUARTER_OR_MONTH.fullmatch(text))]
     if len(parts) == len(texts) and len({m[2].upper() for m in parts}) == 1:
         per_year = 4 if parts[0][2] in "Qq" else 12

@@ -37,7 +37,7 @@ _NEARLY_ONE = 0.99
 class PanelHAC(CovarianceType):
     """``"phac"``: Kim (2011), chapter 1, equation 1.4.
 
-    The middle matrix sums K(d_ij / d_n) K(|t - s| / d_T) V_it V_js' over all pairs
+    The middle matrix sums K(d_ij / d_n) K(abs(t - s) / d_T) V_it V_js' over all pairs
     of cells, where V_it is the score.
 
     Parameters

@@ -93,6 +93,7 @@ TIMES = {
     "ordered": pd.Categorical(list("lkjihgfedcba"), list("lkjihgfedcba"), ordered=True),
     "digits": [str(k) for k in range(1, 13)],
     "iso": pd.date_range("2001-06", periods=12, freq="MS").strftime("%Y-%m-%d"),
+    "slashes": pd.date_range("2001", periods=12, freq="MS").strftime("%Y/%m/%d"),
     "stata months": [f"2001m{k}" for k in range(1, 13)],
 }
 
