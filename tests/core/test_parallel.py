@@ -1,4 +1,5 @@
 import _thread
+import signal
 import subprocess
 import sys
 import threading
@@ -66,6 +67,15 @@ def test_a_workers_failure_reaches_the_user(n_jobs):
         run(lambda k: 1 / (k - 3), range(6), n_jobs=n_jobs)
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background jobs start with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("backend", ["sequential", "threading"])
 def test_an_interrupt_stops_the_draws_and_leaves_the_model_usable(backend, monkeypatch):
     from ifepanel._tuning.wild_draws import WildBootstrap
