@@ -48,7 +48,14 @@ def fit(data, effects="", cov_type="hr", **options):
 def row(work, ours, other, ratio, bound, at_most=True):
     met = ratio <= bound if at_most else ratio >= bound
     target = f"{'at most' if at_most else 'at least'} {bound:g}"
-    return [work, ours, other, f"{ratio:.2f}", target, "yes" if met else "NO"]
+    return [
+        work,
+        ours,
+        other,
+        f"{ratio:.{2 if ratio >= 0.1 else 3}f}",
+        target,
+        "yes" if met else "NO",
+    ]
 
 
 def timed(work, ours, other, bound, repeats=5, faster=False):

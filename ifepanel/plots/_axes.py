@@ -40,7 +40,12 @@ def label_ticks(ax: Any, positions: Iterable[float], labels: Iterable[object]) -
 
 def legend(ax: Any, *entries: Any) -> None:
     """Above the axes, where it covers nothing."""
-    ax.legend(*entries, frameon=False, ncols=5, loc="lower left", bbox_to_anchor=(0, 1))
+    handles, labels = entries or ax.get_legend_handles_labels()
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1)}
+    # Before 3.10, matplotlib drops an entry whose label starts with an underscore.
+    box = ax.legend(handles, [" "] * len(handles), frameon=False, ncols=5, **place)
+    for entry, label in zip(box.get_texts(), labels, strict=True):
+        entry.set_text(label)
 
 
 def zero_line(ax: Any) -> None:
