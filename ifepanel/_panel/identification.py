@@ -83,7 +83,7 @@ def fit_grid(
             "denser part of the panel, or n_factors=0."
         )
     try:
-        with threads_for(size * (len(grid.rows.x) + 1)):
+        with threads_for(float(size * (len(grid.rows.x) + 1))):
             return least_squares(grid.design, n_factors, stopping, starts)
     except UnidentifiedError as error:
         raise _unidentified(grid, error.columns, error.runaway) from None
