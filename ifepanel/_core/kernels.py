@@ -100,11 +100,6 @@ def get_kernel(kernel: KernelLike, option: str = "kernel") -> Kernel:
     return Kernel(getattr(kernel, "__name__", "custom"), shape, math.inf)
 
 
-def time_weights(times: Array, kernel: Kernel, bandwidth: float) -> Array:
-    """The T x T weights for periods at the given positions on the calendar."""
-    return kernel(np.abs(times[:, None] - times).astype(float), bandwidth)
-
-
 def newey_west_lags(n_periods: int) -> int:
     """The rule of thumb floor(4 (T / 100)^(2/9)) of Newey and West (1994)."""
     return math.floor(4 * math.pow(n_periods / 100, 2 / 9))
