@@ -51,7 +51,22 @@ class Distance:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Euclidean(Distance):
+class _Points(Distance):
+    """A distance that is measured between coordinates."""
+
+    columns: list[Any]
+    values: Array | None = None
+    labels: list[Any] | None = None
+    index_name: Any = None
+
+    def __repr__(self) -> str:
+        if self.values is None:
+            return f"{type(self).__name__}(columns {listing(self.columns)})"
+        return f"{type(self).__name__}({len(self.values)} locations)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Euclidean(_Points):
     """Straight-line distances; see :func:`euclidean`.
 
     Attributes
@@ -72,17 +87,9 @@ class Euclidean(Distance):
     ['x', 'y']
     """
 
-    columns: list[Any]
-    values: Array | None = None
-    labels: list[Any] | None = None
-    index_name: Any = None
-
-    def __repr__(self) -> str:
-        return _describe(self)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GreatCircle(Distance):
+class GreatCircle(_Points):
     """Distances over the Earth's surface, in km; see :func:`great_circle`.
 
     The attributes are those of :class:`Euclidean`, with latitude first.
@@ -93,14 +100,6 @@ class GreatCircle(Distance):
     >>> distance.great_circle("lat", "lon").columns
     ['lat', 'lon']
     """
-
-    columns: list[Any]
-    values: Array | None = None
-    labels: list[Any] | None = None
-    index_name: Any = None
-
-    def __repr__(self) -> str:
-        return _describe(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -281,12 +280,6 @@ def _same(left: Any, right: Any) -> bool:
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         return np.array_equal(left, right, equal_nan=True)
     return type(left) is type(right) and bool(left == right)
-
-
-def _describe(distance: Euclidean | GreatCircle) -> str:
-    if distance.values is None:
-        return f"{type(distance).__name__}(columns {listing(distance.columns)})"
-    return f"{type(distance).__name__}({len(distance.values)} locations)"
 
 
 def _in_order_of(lon: pd.Series, index: pd.Index) -> pd.Series:
