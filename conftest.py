@@ -6,7 +6,8 @@ import sys
 import pytest
 from threadpoolctl import threadpool_limits
 
-from ifepanel.covariance._base import COV_TYPES
+from ifepanel._base.correction import CORRECTIONS
+from ifepanel._covariance.base import COV_TYPES
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -20,9 +21,10 @@ def _one_blas_thread():
 
 @pytest.fixture(autouse=True)
 def _leave_no_types_or_figures():
-    before = dict(COV_TYPES)
+    tables = [(table, dict(table)) for table in (COV_TYPES, CORRECTIONS)]
     yield
-    COV_TYPES.clear()
-    COV_TYPES.update(before)
+    for table, before in tables:
+        table.clear()
+        table.update(before)
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")

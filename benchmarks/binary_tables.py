@@ -13,17 +13,23 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from ifepanel._binary.analytical import Analytical
-from ifepanel._binary.bootstrap import Bootstrap, p_values
-from ifepanel._binary.correction import NoCorrection, Run
-from ifepanel._binary.design import draw_panel
-from ifepanel._binary.information import precision_at
-from ifepanel._binary.jackknife import Jackknife, PeriodNeededError
-from ifepanel._binary.likelihood import maximize
-from ifepanel._binary.links import LOGIT, PROBIT
-from ifepanel._binary.sample import limiting_effects, select_rows
-from ifepanel._binary.targets import AverageEffects, Coefficients
 from ifepanel._core.parallel import parallel_map
+from ifepanel._estimators.nonlinear.corrections.analytical import Analytical
+from ifepanel._estimators.nonlinear.corrections.base import CorrectionRun, NoCorrection
+from ifepanel._estimators.nonlinear.corrections.bootstrap import (
+    KStepBootstrap,
+)
+from ifepanel._estimators.nonlinear.corrections.jackknife import (
+    PeriodJackknife,
+    PeriodNeededError,
+)
+from ifepanel._estimators.nonlinear.information import precision_at
+from ifepanel._estimators.nonlinear.likelihood import maximize
+from ifepanel._estimators.nonlinear.links import LOGIT, PROBIT
+from ifepanel._estimators.nonlinear.sample import limiting_effects, select_rows
+from ifepanel._estimators.nonlinear.targets import AverageEffects, Coefficients
+from ifepanel._resampling.intervals import drawn_pvalues
+from ifepanel.simulate._binary_arrays import draw_panel
 
 TARGETS = ["Coefficient", "Average effect at the mean", "Overall average effect"]
 
@@ -31,15 +37,15 @@ TARGETS = ["Coefficient", "Average effect at the mean", "Overall average effect"
 def estimators(args):
     methods = {
         "Uncorrected": NoCorrection(),
-        "Jackknife": Jackknife(),
+        "Jackknife": PeriodJackknife(),
         "Analytical": Analytical(),
-        "k=2, O": Bootstrap(reps=args.reps),
-        "k=3, O": Bootstrap(k=3, reps=args.reps),
-        "k=2, E": Bootstrap(reps=args.reps, hessian="expected"),
-        "k=3, E": Bootstrap(k=3, reps=args.reps, hessian="expected"),
+        "k=2, O": KStepBootstrap(reps=args.reps),
+        "k=3, O": KStepBootstrap(k=3, reps=args.reps),
+        "k=2, E": KStepBootstrap(reps=args.reps, hessian="expected"),
+        "k=3, E": KStepBootstrap(k=3, reps=args.reps, hessian="expected"),
     }
     if args.inner_reps:
-        methods["k=2, O, double"] = Bootstrap(
+        methods["k=2, O, double"] = KStepBootstrap(
             reps=args.reps, double_bootstrap=True, inner_reps=args.inner_reps
         )
     return methods
@@ -61,7 +67,7 @@ def replicate(args, n_periods, number):
         for points in (np.full_like(sample.exog, exog.mean()), sample.exog)
     ]
     fit = maximize(sample, link)
-    run = Run(seed=int(rng.integers(2**63)), progress=False)
+    run = CorrectionRun(seed=int(rng.integers(2**63)), progress=False)
     methods = estimators(args)
     table = np.full((len(methods), len(targets), 3), np.nan)
     for row, method in zip(table, methods.values(), strict=True):
@@ -76,7 +82,7 @@ def replicate(args, n_periods, number):
             if corrected.t_draws is None:
                 p_value = 2 * stats.norm.sf(abs(t_stat))
             else:
-                p_value = p_values(corrected.t_draws, t_stat)
+                p_value = drawn_pvalues(corrected.t_draws, np.abs(t_stat))
             truncated = result.counts.get("truncated", 0)
             row[i] = corrected.values[0] / truth[i], p_value[0], truncated
     return table

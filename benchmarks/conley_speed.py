@@ -15,7 +15,7 @@ from linearmodels import PanelOLS
 from reporting import best_time, process_peak_gb
 
 from ifepanel import PanelIFE, distance
-from ifepanel._core.neighbours import SphereMetric
+from ifepanel._space.neighbours import SphereMetric
 
 FORMULA = "y ~ x1 + x2 + x3 + EntityEffects + TimeEffects"
 MOST_RATIO, MOST_GB, NEIGHBOURS = 3.0, 2.0, 50

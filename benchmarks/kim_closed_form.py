@@ -13,13 +13,13 @@ from scipy.spatial.distance import cdist
 from scipy.special import chdtri, fdtri
 
 from ifepanel import simulate
-from ifepanel._core.kernels import KERNELS
-from ifepanel._tuning.approximating import (
+from ifepanel._covariance.plugin.models import (
     PANEL_MODELS,
     Contiguity,
     fit_model,
     implied_moments,
 )
+from ifepanel._space.kernels import KERNELS
 
 CELLS = [(0.3, 0.3), (0.6, 0.6), (0.9, 0.3), (0.0, 0.9), (0.9, 0.9)]
 PARZEN, RECTANGULAR = KERNELS["parzen"], KERNELS["rectangular"]

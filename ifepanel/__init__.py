@@ -1,16 +1,16 @@
 """Panel regression with interactive fixed effects."""
 
-from ifepanel import covariance, distance, plots, simulate
-from ifepanel._diagnostics.dependence import DiagnosticTest
-from ifepanel._models.binary import PanelLogit, PanelProbit
-from ifepanel._models.ife import PanelIFE
-from ifepanel._results.binary import PanelBinaryResults
-from ifepanel._results.binary_margins import PanelMargins
-from ifepanel._results.ife import PanelIFEResults
-from ifepanel._results.saving import load, restore
-from ifepanel._spatial.estimator import spatial_hac
-from ifepanel._spatial.results import SpatialHACResults
-from ifepanel._tables.comparison import Comparison, compare
+from ifepanel import bias, covariance, distance, plots, simulate
+from ifepanel._base.saving import load, restore
+from ifepanel._estimators.external.results import SpatialHACResults
+from ifepanel._estimators.external.spatial_hac import spatial_hac
+from ifepanel._estimators.ife.diagnostics.dependence import DiagnosticTest
+from ifepanel._estimators.ife.model import PanelIFE
+from ifepanel._estimators.ife.results import PanelIFEResults
+from ifepanel._estimators.nonlinear.margins import PanelMargins
+from ifepanel._estimators.nonlinear.model import PanelLogit, PanelProbit
+from ifepanel._estimators.nonlinear.results import PanelBinaryResults
+from ifepanel._report.comparison import Comparison, compare
 from ifepanel.exceptions import DataWarning, InferenceWarning
 
 __version__ = "0.1.0"
@@ -27,6 +27,7 @@ __all__ = [
     "PanelMargins",
     "PanelProbit",
     "SpatialHACResults",
+    "bias",
     "compare",
     "covariance",
     "distance",

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ifepanel._core.checks import check_flag, listing
 from ifepanel._core.typing import Array
-from ifepanel._panel.matching import (
+from ifepanel._data.matching import (
     align_square,
     as_numbers,
     check_degrees,
@@ -51,7 +51,7 @@ class Distance:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Points(Distance):
+class _Coordinates(Distance):
     """A distance that is measured between coordinates."""
 
     columns: list[Any]
@@ -66,7 +66,7 @@ class _Points(Distance):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Euclidean(_Points):
+class Euclidean(_Coordinates):
     """Straight-line distances; see :func:`euclidean`.
 
     Attributes
@@ -89,7 +89,7 @@ class Euclidean(_Points):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GreatCircle(_Points):
+class GreatCircle(_Coordinates):
     """Distances over the Earth's surface, in km; see :func:`great_circle`.
 
     The attributes are those of :class:`Euclidean`, with latitude first.

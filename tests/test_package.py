@@ -3,6 +3,7 @@
 import ast
 import inspect
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -14,14 +15,12 @@ ROOT = Path(ifepanel.__file__).parent
 # Data flow down this list, and a module imports only from its own line or above.
 LAYERS = [
     ["exceptions", "_core"],
-    ["_effects"],
-    ["_fit", "_binary"],
-    ["_tuning"],
-    ["_bias", "covariance", "_diagnostics"],
-    ["_panel", "distance"],
-    ["_results"],
-    ["_models", "_spatial"],
-    ["_tables", "plots", "simulate"],
+    ["_space", "_factors", "_resampling"],
+    ["_covariance"],
+    ["_data", "distance", "_report"],
+    ["_base"],
+    ["_estimators"],
+    ["bias", "covariance", "plots", "simulate"],
     ["__init__"],
     ["__main__"],
 ]
@@ -42,11 +41,37 @@ def test_imports_point_one_way_and_numerics_know_no_labels():
         for parts in imports(path):
             if parts[0] == "ifepanel":
                 assert RANK[[*parts, "__init__"][1]] <= RANK[layer], (path, parts)
-            elif RANK[layer] < RANK["_panel"]:
+            elif RANK[layer] < RANK["_data"]:
                 assert parts[0] not in ("pandas", "statsmodels", "patsy"), path
 
 
-@pytest.mark.parametrize("module", ["", "covariance", "distance", "plots", "simulate"])
+def test_estimators_do_not_import_one_another():
+    for path in (ROOT / "_estimators").glob("*/**/*.py"):
+        own = path.relative_to(ROOT).parts[1]
+        for parts in imports(path):
+            assert parts[1:2] != ["_estimators"] or parts[2] == own, (path, parts)
+
+
+def test_no_two_types_share_a_name():
+    names = Counter()
+    for path in ROOT.rglob("*.py"):
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.ClassDef):
+                names[node.name.lstrip("_")] += 1
+            elif isinstance(node, ast.AnnAssign):
+                names[node.target.id] += ast.unparse(node.annotation) == "TypeAlias"
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_results_do_not_reach_into_their_model():
+    for path in ROOT.rglob("*.py"):
+        if path.name != "formats.py" and "external" not in path.parts:
+            assert ".model._" not in path.read_text(encoding="utf-8"), path
+
+
+@pytest.mark.parametrize(
+    "module", ["", "bias", "covariance", "distance", "plots", "simulate"]
+)
 def test_every_public_name_has_an_example(module):
     owner = getattr(ifepanel, module) if module else ifepanel
     for name in owner.__all__:

@@ -4,7 +4,9 @@ import inspect
 import math
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from numbers import Integral, Real
 from pathlib import Path
@@ -17,12 +19,25 @@ from ifepanel._core.typing import Seed
 T = TypeVar("T")
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
+_SILENT = ContextVar("silent", default=False)
 _FALLBACK_MEMORY = 16 * 2**30
 _CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Issue none of our warnings; unlike a filter, this is safe in threads."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the user's own line."""
+    if _SILENT.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
@@ -49,13 +64,13 @@ def suggestion(word: object, valid: Iterable[str]) -> str:
     return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
 
 
-def choose(option: str, value: object, table: Mapping[str, T]) -> T:
+def choose(option: str, value: object, table: Mapping[str, T], others: str = "") -> T:
     """Look a name up in a table, or list the valid names."""
     if isinstance(value, str) and value in table:
         return table[value]
     raise ValueError(
         f"Unknown {option} {value!r}.{suggestion(value, table)} "
-        f"Choose from {listing(table, len(table))}."
+        f"Choose from {listing(table, len(table))}{others}."
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.linalg import blas
 
 from ifepanel._core.typing import Array
@@ -33,6 +33,25 @@ def combine(coefficients: Array, stack: Array) -> Array:
     """Linear combinations of the variables of a stack."""
     shape = coefficients.shape[:-1] + stack.shape[1:]
     return np.asarray(coefficients @ flatten(stack)).reshape(shape)
+
+
+def group_sums(groups: Array, values: Array, count: int | None = None) -> Array:
+    """Sums of the rows of ``values`` within groups numbered from zero."""
+    size, count = len(groups), int(groups.max()) + 1 if count is None else count
+    entries = np.ones(size), groups, np.arange(size + 1)
+    sums = sparse.csc_array(entries, (count, size)) @ flatten(values)
+    return np.asarray(sums).reshape(count, *values.shape[1:])
+
+
+def quadratic_form(gap: Array, cov: Array) -> tuple[float, int]:
+    """gap' cov^+ gap, and the rank of the covariance, judged free of units."""
+    units = np.sqrt(np.abs(np.diag(cov)))
+    units[units == 0] = 1
+    values, vectors = np.linalg.eigh(cov / np.outer(units, units))
+    kept = values > 1e-11 * values.max(initial=0)
+    along = vectors[:, kept].T @ (gap / units)
+    rank = int(kept.sum())
+    return (float(np.sum(along**2 / values[kept])) if rank else np.nan), rank
 
 
 def subtract_product(target: Array, left: Array, right: Array) -> None:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ifepanel._base.labels import Labels
 from ifepanel._core.checks import check_integer, check_number
-from ifepanel._core.metrics import BLOCK_CELLS, CorrelationMetric, Metric
 from ifepanel._core.typing import Array
-from ifepanel._models.options import Labels
-from ifepanel._tuning.context import residual_metric
+from ifepanel._covariance.weights import residual_metric
+from ifepanel._space.metrics import BLOCK_CELLS, CorrelationMetric, Metric
 from ifepanel.plots._axes import legend, prepare, text, zero_line
 
 _MOST_DOTS = 4000
@@ -57,7 +57,7 @@ def residual_correlation(
     given = (
         result.cov_kwds.get("distance", "correlation") if distance is None else distance
     )
-    metric = Labels(result.model._grid).distance(given)
+    metric = Labels(result._panel).distance(given)
     if not isinstance(metric, Metric):
         raise ValueError(
             "The plot needs a distance that is not itself made from the correlations. "

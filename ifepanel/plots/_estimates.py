@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ifepanel._base.panel import holding
 from ifepanel._core.checks import check_integer, check_probability, choose, listing
 from ifepanel._core.typing import Array
-from ifepanel._models.selection import most_factors
-from ifepanel._results.foreign import estimates_of, named_results
+from ifepanel._estimators.ife.panel import factor_panel
+from ifepanel._estimators.ife.selection import most_factors
+from ifepanel._report.foreign import estimates_of, named_results
 from ifepanel.plots._axes import (
     MARKERS,
     label_ticks,
@@ -111,7 +113,11 @@ def _refit(model: Any, result: Any, **changes: Any) -> Any:
     options = {k: v for k, v in result.cov_kwds.items() if v is not None} | changes
     corrections = list(result.bias_correction)
     return model.fit(
-        result.cov_type, options, bias_correction=corrections, **result._solver
+        result.cov_type,
+        options,
+        method=result.method,
+        bias_correction=corrections,
+        **result._solver,
     )
 
 
@@ -201,10 +207,13 @@ def factor_sensitivity(
     >>> figure = plots.factor_sensitivity(result, "x", max_factors=3)
     """
     variable, alpha = _variable(result, variable), check_probability("alpha", alpha)
-    allowed = most_factors(result.model._grid)
+    allowed = most_factors(result._panel.grid)
     most = min(result.n_factors + 3, allowed) if max_factors is None else max_factors
     counts = np.arange(check_integer("max_factors", most, 0, allowed) + 1)
-    results = [_refit(result.model._with_factors(count), result) for count in counts]
+    panels = (
+        factor_panel(result._panel.rows, result._panel.effects, r) for r in counts
+    )
+    results = [_refit(holding(result.model, panel), result) for panel in panels]
     ax = _path(ax, counts, results, variable, alpha, result.n_factors)
     ax.set_xlabel("Number of factors")
     whole_numbers(ax)

@@ -4,10 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from ifepanel._binary.design import draw_panel
 from ifepanel._core.checks import check_integer, check_number, choose, make_rng
 from ifepanel._core.typing import Seed
-from ifepanel._models.binary import PanelLogit, PanelProbit
+from ifepanel._estimators.nonlinear.model import PanelLogit, PanelProbit
+from ifepanel.simulate._binary_arrays import draw_panel
 from ifepanel.simulate._sample import Sample, panel_frame
 
 _MODELS: dict[str, type[PanelProbit | PanelLogit]] = {
@@ -17,7 +17,7 @@ _MODELS: dict[str, type[PanelProbit | PanelLogit]] = {
 _LARGEST_COEF = 100
 
 
-class _BinarySample(Sample):
+class _ChoiceSample(Sample):
     def model(self, **options: Any) -> Any:
         """The probit or logit model of ``formula``."""
         kind = _MODELS[self.truth["link"]]
@@ -77,4 +77,4 @@ def kim_binary(
         "margeff": {"overall": panel.effect_overall, "mean": panel.effect_at_mean},
     }
     data = panel_frame(y=panel.outcome.astype(int), x=panel.regressor)
-    return _BinarySample(data, {"x": coef}, "y ~ x + EntityEffects", 0, truth)
+    return _ChoiceSample(data, {"x": coef}, "y ~ x + EntityEffects", 0, truth)

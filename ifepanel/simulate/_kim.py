@@ -13,8 +13,8 @@ from ifepanel._core.checks import (
     check_memory,
     make_rng,
 )
-from ifepanel._core.neighbours import EuclideanMetric
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
+from ifepanel._space.neighbours import EuclideanMetric
 from ifepanel.simulate._factor_designs import _coefficient, _lattice
 from ifepanel.simulate._sample import Sample, by_entity, panel_frame
 

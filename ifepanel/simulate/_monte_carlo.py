@@ -19,7 +19,7 @@ from ifepanel._core.checks import (
 )
 from ifepanel._core.parallel import batches, parallel_map
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
-from ifepanel._results.foreign import estimates_of
+from ifepanel._report.foreign import estimates_of
 from ifepanel.exceptions import InferenceWarning
 from ifepanel.simulate._sample import Sample
 
@@ -84,7 +84,7 @@ def monte_carlo(
         raise ValueError(
             "estimators must be a dict such as {'SHAC': {'cov_type': 'shac'}}."
         )
-    run = _Run(
+    run = _Replicator(
         design,
         dict(estimators),
         check_probability("alpha", alpha),
@@ -116,7 +116,7 @@ def monte_carlo(
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Replicator:
     design: Callable[..., Sample]
     estimators: dict[str, Estimator]
     alpha: float

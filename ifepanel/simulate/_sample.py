@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ifepanel._core.typing import Array
-from ifepanel._models.ife import PanelIFE
+from ifepanel._estimators.ife.model import PanelIFE
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,7 +78,7 @@ def interruptible():
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("backend", ["sequential", "threading"])
 def test_an_interrupt_stops_the_draws_and_leaves_the_model_usable(backend, monkeypatch):
-    from ifepanel._tuning.wild_draws import WildBootstrap
+    from ifepanel._estimators.ife.shac.draws import WildBootstrap
 
     built, original = model(make_panel()), WildBootstrap.__call__
     expected, calls, lock = built.fit(reps=20), [], threading.Lock()

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 from ifepanel import PanelIFE, simulate
-from ifepanel.covariance import _threshold
+from ifepanel._covariance import threshold as thresholded
 
 FORMULA = "y ~ x + z + EntityEffects + TimeEffects"
 N, T = 10, 21
@@ -75,7 +75,7 @@ def rate(lags):
     [(0, 0, None), (1, 0, None), (0, 0.2, "w"), (1, 0.1, "w")],
 )
 def test_equals_loops(monkeypatch, constant, lags, n_factors, missing, weights):
-    monkeypatch.setattr(_threshold, "_BLOCK_FLOATS", 120)
+    monkeypatch.setattr(thresholded, "_BLOCK_FLOATS", 120)
     years = np.r_[0:9, 10:16, 30:36]
     data = panel(1, missing, years)
     fitted = model(data, n_factors=n_factors, weights=weights)
@@ -91,7 +91,7 @@ def test_equals_loops(monkeypatch, constant, lags, n_factors, missing, weights):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_cross_validation(monkeypatch, seed):
-    monkeypatch.setattr(_threshold, "_BLOCK_FLOATS", 120)
+    monkeypatch.setattr(thresholded, "_BLOCK_FLOATS", 120)
     data = panel(seed)
     result = model(data, n_factors=1).fit("threshold", threshold="cv", lags=1)
     scores = dense_scores(data, result)[0]

@@ -1,0 +1,1 @@
+"""What every estimator inherits: the model, its fit, its results and saving."""

@@ -1,0 +1,44 @@
+"""The results of a linear estimator that needs none of its own."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._base.panel import Panel
+from ifepanel._base.results import Outcome, PanelResults
+from ifepanel._core.typing import Array
+from ifepanel._data.expressions import caller_namespace
+
+
+class LinearResults(PanelResults[Panel], kind="LinearResults"):
+    """Estimates, inference, residuals and predictions."""
+
+    _title = "Panel Regression"
+    _SAVED_ROWS = ("_resid",)
+
+    def __init__(self, model: Any, panel: Panel, outcome: Outcome) -> None:
+        super().__init__(model, panel, outcome.report)
+        resid = panel.rows.index.unsort(outcome.estimation.scores.row_resid)
+        weights = panel.rows.relative_weights
+        self._resid: Array = resid if weights is None else resid / np.sqrt(weights)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less X.b and the effects."""
+        self._panel.need_data("resid")
+        return self._by_row(self._resid.copy(), "residual")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The outcome less ``resid``."""
+        return (self._panel.rows.y - self.resid).rename("fitted")
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """X times ``params``, for the fitted rows or for new ones."""
+        rows, params = self._panel.rows, self.params.to_numpy()
+        if exog is None:
+            self._panel.need_data("predict without new data")
+            return self._by_row(params @ rows.x, "predictions")
+        x, frame = rows.regressors_for(exog, caller_namespace(0))
+        return pd.Series(params @ x, frame.index, name="predictions")

@@ -1,0 +1,120 @@
+"""The second contract: a method estimates, and the base does everything else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic
+
+from ifepanel._base.correction import Correction
+from ifepanel._base.panel import P
+from ifepanel._core.scores import RowScores, Scores
+from ifepanel._core.typing import Array
+from ifepanel._covariance.base import CovarianceType, Estimate, ScoreCovariance
+from ifepanel._covariance.context import Context
+from ifepanel._covariance.reference import Reference
+from ifepanel._factors.fit import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Estimation:
+    """What a method returns: its scores, and what to say about them.
+
+    Attributes
+    ----------
+    options, details, notes
+        As in a covariance's ``Estimate``.
+    uncorrected : ndarray, optional
+        The coefficients before a correction that the scores already include.
+    bias_fit : Fit, optional
+        The least-squares problem that analytical corrections read.
+    method : str, optional
+        Its name, if a covariance type and not ``method=`` brought the method in.
+    """
+
+    scores: Scores
+    options: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    converged: bool = True
+    uncorrected: Array | None = None
+    bias_fit: Fit | None = None
+    method: str | None = None
+
+    def reference(self, of_covariance: Reference, cov: Array) -> Reference:
+        """The distribution for tests, given the covariance type's."""
+        return of_covariance
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelBased(ScoreCovariance):
+    """The covariance that holds if the method's own assumptions do."""
+
+    def estimate(self, fit: Scores, context: Context) -> Estimate:
+        own = fit.model_cov if isinstance(fit, RowScores) else None
+        return Estimate(fit.bread if own is None else own)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC, Generic[P]):
+    """A way to estimate the coefficients: a dataclass whose fields are its options.
+
+    Attributes
+    ----------
+    description : str
+        A sentence for the summary.
+    default_covariance : str
+    own_covariances : dict
+        Covariance types that only this method has, by name.
+    corrections : dict
+        The bias corrections that it takes, by name; all derive from
+        ``correction_base``.
+    additive_errors : bool
+        Whether the scores' residuals are errors that add to the outcome.
+    relates_entities : bool
+        Whether it models correlation between entities, which resampling would undo.
+    """
+
+    description: ClassVar[str] = ""
+    default_covariance: ClassVar[str] = "robust"
+    own_covariances: ClassVar[Mapping[str, type[CovarianceType]]] = {}
+    corrections: ClassVar[Mapping[str, type]] = {}
+    correction_base: ClassVar[type] = Correction
+    additive_errors: ClassVar[bool] = True
+    relates_entities: ClassVar[bool] = False
+
+    @abstractmethod
+    def estimate(self, panel: P, context: Context) -> Estimation:
+        """Estimate on a panel. A bootstrap calls this again on each of its draws."""
+
+    @classmethod
+    def accepts(cls, covariance: type[CovarianceType]) -> bool:
+        return issubclass(covariance, ScoreCovariance) and (
+            cls.additive_errors or not covariance._needs_additive_errors
+        )
+
+    @classmethod
+    def covariance_defaults(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Defaults of the covariance's options that differ under this method."""
+        return {}
+
+    @classmethod
+    def auto_correction(cls, covariance: CovarianceType) -> tuple[str, ...]:
+        """What ``bias_correction="auto"`` stands for."""
+        return ()
+
+    def before_covariance(
+        self,
+        panel: P,
+        estimation: Estimation,
+        corrections: list[Any],
+        covariance: CovarianceType,
+        context: Context,
+    ) -> Estimation:
+        """Apply the corrections that move the estimate at which scores are taken."""
+        return estimation
+
+    def cautions(
+        self, panel: P, estimation: Estimation, covariance: CovarianceType
+    ) -> list[str]:
+        """Notes on the finished fit. Refits skip this."""
+        return []

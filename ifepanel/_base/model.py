@@ -1,0 +1,251 @@
+"""What every panel model shares: formulas, input checks, ``fit`` and saving."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, ClassVar, Generic, Self
+
+import numpy as np
+from statsmodels.base.model import Model
+
+from ifepanel._base.fitting import fit_panel
+from ifepanel._base.hypotheses import by_name
+from ifepanel._base.linear_results import LinearResults
+from ifepanel._base.panel import P, Panel, PanelHolder
+from ifepanel._base.request import Methods, read_request
+from ifepanel._base.saving import Saveable
+from ifepanel._core.checks import check_flag, check_integer, listing
+from ifepanel._core.options import merge_options
+from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
+from ifepanel._data.expressions import caller_namespace
+from ifepanel._data.grid import Grid, drop_unsupported, read_effects
+from ifepanel._data.identification import (
+    drop_redundant,
+    redundant_columns,
+    redundant_error,
+    without_intercept,
+)
+from ifepanel._data.reading import RowOptions, read_formula, read_variables
+from ifepanel._data.rows import Rows
+from ifepanel._data.terms import parse_formula
+from ifepanel._resampling.runner import Run
+
+
+def formula_namespace(eval_env: Any) -> Mapping[str, Any]:
+    """The names that a formula may use, for the caller of ``from_formula``."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if hasattr(eval_env, "namespace"):
+        namespace: Mapping[str, Any] = eval_env.namespace
+        return namespace
+    return caller_namespace(check_integer("eval_env", eval_env, 0) + 1)
+
+
+class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[misc]
+    """A statsmodels model over validated rows.
+
+    A subclass names its ``_methods``, the first being the default, and any ``_blocks``
+    of variables beside the regressors, which both constructors then take as keywords.
+    statsmodels' own constructor is not called: it would check and copy the data a
+    second time, without knowing about panels.
+    """
+
+    _methods: ClassVar[Methods]
+    _blocks: ClassVar[tuple[str, ...]] = ()
+    _results_type: ClassVar[type] = LinearResults
+    # PanelOLS codes a formula's categories as if its effects held no intercept.
+    _codes_like_panelols: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        dependent: Any,
+        exog: Any = None,
+        *,
+        entity: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        other_effects: Any = None,
+        missing: str = "drop",
+        drop_absorbed: bool = False,
+        **options: Any,
+    ) -> None:
+        blocks = self._pop_blocks(options) if not isinstance(dependent, Rows) else {}
+        reading = RowOptions(entity, time, weights, other_effects, missing, blocks)
+        rows = self._read(dependent, exog, reading)
+        effects, notes = read_effects(rows, **options), list[str]()
+        if effects.groupings(rows):
+            rows, notes = without_intercept(rows, "effects")
+        grid = Grid(drop_unsupported(rows, effects, 0), effects)
+        if check_flag("drop_absorbed", drop_absorbed):
+            grid, dropped = drop_redundant(grid)
+            notes += dropped
+        elif causes := redundant_columns(grid):
+            raise redundant_error(grid.rows.x_names, causes)
+        self._panel = Panel(grid.rows, effects, notes)  # type: ignore[assignment]
+
+    @classmethod
+    def _pop_blocks(cls, options: dict[str, Any]) -> dict[str, Any]:
+        if absent := [role for role in cls._blocks if options.get(role) is None]:
+            raise TypeError(f"{cls.__name__} needs the argument {listing(absent)}.")
+        return {role: options.pop(role) for role in cls._blocks}
+
+    @staticmethod
+    def _read(dependent: Any, exog: Any, options: RowOptions) -> Rows:
+        """The rows; ``from_formula`` passes them ready in ``dependent``."""
+        rows = dependent
+        if not isinstance(rows, Rows):
+            rows = read_variables(dependent, exog, options)
+        names = rows.x_names
+        if len(set(names)) < len(names):
+            repeated = dict.fromkeys(name for name in names if names.count(name) > 1)
+            raise ValueError(
+                f"More than one regressor is named {listing(repeated)}. Rename them."
+            )
+        return rows
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        entity: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        other_effects: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+        **options: Any,
+    ) -> Self:
+        """The model for a formula.
+
+        The rules and arguments are those of :meth:`PanelIFE.from_formula`, except that
+        effects serve as the intercept, so a categorical term loses its first level.
+        """
+        parsed = parse_formula(formula)
+        options = {"entity_effects": False} | parsed.with_effects(options)
+        blocks = cls._pop_blocks(options)
+        reading = RowOptions(entity, time, weights, other_effects, missing, blocks)
+        has_effects = options["entity_effects"] or options.get("time_effects")
+        has_effects = has_effects or other_effects is not None
+        implied = has_effects and not (cls._codes_like_panelols or () in parsed.terms)
+        if implied:
+            parsed = replace(parsed, terms=[(), *parsed.terms])
+        rows = read_formula(formula, parsed, data, formula_namespace(eval_env), reading)
+        return cls(rows.without_columns([0]) if implied else rows, **options)
+
+    def fit(
+        self,
+        cov_type: Any = None,
+        cov_kwds: dict[str, Any] | None = None,
+        *,
+        method: str | None = None,
+        bias_correction: Any = "auto",
+        rng: Seed = DEFAULT_SEED,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> Any:
+        """Estimate the model. The arguments are those of :meth:`PanelIFE.fit`."""
+        run, options = Run.read(rng, n_jobs, progress), merge_options(cov_kwds, options)
+        return self._fit(method, cov_type, bias_correction, options, run, {})
+
+    def _fit(
+        self,
+        method: Any,
+        cov_type: Any,
+        bias_correction: Any,
+        options: dict[str, Any],
+        run: Run,
+        solver: dict[str, Any],
+    ) -> Any:
+        """``solver`` holds the arguments that every method of the model takes."""
+        request = read_request(
+            self._methods, method, cov_type, bias_correction, options, solver
+        )
+        return self._results_type(
+            self, self._panel, fit_panel(self._panel, request, run)
+        )
+
+    @property
+    def _rows(self) -> Rows:
+        return self._panel.rows
+
+    @property
+    def entity_effects(self) -> bool:
+        """Whether the model has entity effects."""
+        return self._panel.effects.entity
+
+    @property
+    def time_effects(self) -> bool:
+        """Whether the model has time effects."""
+        return self._panel.effects.time
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model has one."""
+        return self._rows.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._rows.y_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The regressors' names."""
+        return list(self._rows.x_names)
+
+    @property
+    def endog(self) -> Array | None:
+        """The outcome in the rows used, read-only."""
+        return _read_only(self._rows.y) if len(self._rows.y) else None
+
+    @property
+    def exog(self) -> Array | None:
+        """The (rows, regressors) matrix in the rows used, read-only."""
+        return _read_only(self._rows.x.T) if len(self._rows.y) else None
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names that statsmodels' tools look up."""
+        names = self.exog_names
+        return SimpleNamespace(
+            ynames=self.endog_names,
+            xnames=names,
+            param_names=names,
+            cov_names=names,
+            row_labels=self._rows.index.row_labels,
+            frame=self._rows.source.frame,
+        )
+
+    def predict(self, params: Any, exog: Any = None, *, data: Any = None) -> Array:
+        """X times ``params``, for the model's rows or for new data."""
+        exog, params = data if exog is None else exog, by_name(params, self.exog_names)
+        if exog is None:
+            self._panel.need_data("predict without new data")
+            x = self._rows.x
+        else:
+            x = self._rows.regressors_for(exog, caller_namespace(0))[0]
+        return np.asarray(np.asarray(params, dtype=float) @ x)
+
+    def __repr__(self) -> str:
+        rows = self._rows
+        described = rows.formula or f"{rows.y_name} on {len(rows.x)} regressor(s)"
+        size = "{} entities, {} periods".format(*rows.index.shape)
+        return f"<{type(self).__name__}: {described}; {size}>"
+
+    def _to_state(self) -> dict[str, Any]:
+        return {"panel": self._panel}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        model = object.__new__(cls)
+        model._panel = state["panel"]
+        return model
+
+
+def _read_only(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view

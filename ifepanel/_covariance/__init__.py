@@ -1,0 +1,1 @@
+"""The covariance types that need only scores, and so serve every model."""

@@ -1,0 +1,170 @@
+"""The third contract: the distribution that tests and intervals refer to.
+
+Restrictions reach it as a matrix, one row for each, over the coefficients.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import stats
+
+from ifepanel._core.checks import warn
+from ifepanel._core.linalg import quadratic_form
+from ifepanel._core.typing import Array
+from ifepanel._resampling.intervals import drawn_critical_values, drawn_pvalues
+from ifepanel.exceptions import InferenceWarning
+
+REFERENCES: dict[str, type["Reference"]] = {}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reference:
+    """Normal, t and fixed-smoothing F; subclasses draw the distribution or widen it.
+
+    A Wald statistic over its q restrictions is ``scale`` times F(q, ``df``), where
+    (``scale``, ``df``) is entry q of ``table``, or its last.
+    """
+
+    saved_as: ClassVar[str] = "F"
+    table: tuple[tuple[float, float], ...] = ((1.0, math.inf),)
+
+    def __init_subclass__(cls) -> None:
+        REFERENCES[cls.saved_as] = cls
+
+    @classmethod
+    def student(cls, df: float) -> "Reference":
+        return Reference(table=((1.0, df),))
+
+    @classmethod
+    def tabulated(
+        cls, rule: Callable[[int], tuple[float, float]], count: int
+    ) -> "Reference":
+        return Reference(table=tuple(rule(q) for q in range(1, max(count, 1) + 1)))
+
+    def __call__(self, count: int) -> tuple[float, float]:
+        """(scale, df) for so many restrictions."""
+        return self.table[min(max(count, 1), len(self.table)) - 1]
+
+    @property
+    def is_tabulated(self) -> bool:
+        return type(self) is Reference
+
+    def transformed(self, matrix: Array, factor: float) -> Self:
+        """For ``matrix @ params``, with the covariance multiplied by ``factor``."""
+        return self
+
+    def overridden(self) -> "Reference":
+        """What serves when a test is given another covariance or distribution."""
+        return Reference(table=self.table)
+
+    def for_rows(self, matrix: Array) -> "Reference":
+        """What serves for t tests of these rows."""
+        return self
+
+    def t_distribution(self) -> tuple[Any, tuple[float, ...]]:
+        """SciPy's distribution and arguments for a t statistic."""
+        scale, df = self(1)
+        if math.isinf(df):
+            return stats.norm, (0.0, math.sqrt(scale))
+        return stats.t, (df, 0.0, math.sqrt(scale))
+
+    def pvalues(self, t: Array, matrix: Array, errors: Array) -> Array:
+        """Two-sided p-values of the rows' t statistics, given their standard errors."""
+        distribution, arguments = self.t_distribution()
+        return np.asarray(2 * distribution.sf(np.abs(t), *arguments))
+
+    def critical_values(self, alpha: float, matrix: Array, errors: Array) -> Array:
+        """The |t| beyond which each row's p-value is at most ``alpha``."""
+        distribution, arguments = self.t_distribution()
+        return np.full(len(matrix), distribution.isf(alpha / 2, *arguments))
+
+    def wald_pvalue(self, wald: float, count: int, matrix: Array, cov: Array) -> float:
+        """The p-value of a joint test; ``cov`` is the rows' own, of rank ``count``."""
+        scale, df = self(count)
+        if math.isinf(df):
+            return float(stats.chi2.sf(wald / scale, count))
+        return float(stats.f.sf(wald / count / scale, count, df))
+
+
+REFERENCES[Reference.saved_as] = Reference
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DrawnEstimates(Reference):
+    """Each draw's (B, K) ``shifts`` and (B, K, K) ``covs``, which give any test."""
+
+    saved_as = "drawn estimates"
+    shifts: Array
+    covs: Array
+
+    def transformed(self, matrix: Array, factor: float) -> Self:
+        covs = factor * (matrix @ self.covs @ matrix.T)
+        return replace(self, shifts=self.shifts @ matrix.T, covs=covs)
+
+    def overridden(self) -> Reference:
+        raise ValueError(
+            "A bootstrap test cannot take another covariance or distribution. Leave "
+            "those arguments out, or fit without the bootstrap."
+        )
+
+    def _absolute_t(self, matrix: Array) -> Array:
+        variances = np.sum(matrix @ self.covs * matrix, axis=2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = np.abs(self.shifts @ matrix.T) / np.sqrt(variances)
+        return np.where(variances > 0, t, np.inf).T
+
+    def pvalues(self, t: Array, matrix: Array, errors: Array) -> Array:
+        return drawn_pvalues(self._absolute_t(matrix), np.abs(t))
+
+    def critical_values(self, alpha: float, matrix: Array, errors: Array) -> Array:
+        if len(self.shifts) < (needed := math.ceil(1 / alpha - 1e-7) - 1):
+            raise ValueError(
+                f"{len(self.shifts)} draws are too few for alpha={alpha:g}. Pass reps="
+                f"{needed} or more."
+            )
+        return drawn_critical_values(self._absolute_t(matrix), alpha)
+
+    def wald_pvalue(self, wald: float, count: int, matrix: Array, cov: Array) -> float:
+        drawn = [
+            quadratic_form(matrix @ shift, matrix @ own @ matrix.T)[0]
+            for shift, own in zip(self.shifts, self.covs, strict=True)
+        ]
+        return float(drawn_pvalues(np.array(drawn), np.array(wald)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DrawnStatistics(Reference):
+    """Each estimate's own (K, B) draws of |t|. Joint tests fall back on the table."""
+
+    saved_as = "drawn statistics"
+    absolute_t: Array
+
+    def for_rows(self, matrix: Array) -> Reference:
+        if (np.count_nonzero(matrix, axis=1) == 1).all():
+            return self
+        warn(
+            "The double bootstrap covers restrictions on one estimate at a time, so "
+            "this test uses the normal approximation.",
+            InferenceWarning,
+        )
+        return self.overridden()
+
+    def _draws(self, matrix: Array) -> Array:
+        return np.asarray(self.absolute_t[np.abs(matrix).argmax(axis=1)])
+
+    def pvalues(self, t: Array, matrix: Array, errors: Array) -> Array:
+        return drawn_pvalues(self._draws(matrix), np.abs(t))
+
+    def critical_values(self, alpha: float, matrix: Array, errors: Array) -> Array:
+        critical = drawn_critical_values(self._draws(matrix), alpha)
+        if np.isinf(critical).any():
+            warn(
+                f"A {1 - alpha:.4g} interval is unbounded: of the "
+                f"{self.absolute_t.shape[1]} draws, too few have a t statistic to "
+                "reach that level. Raise reps or alpha.",
+                InferenceWarning,
+            )
+        return critical

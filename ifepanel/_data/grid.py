@@ -1,0 +1,255 @@
+"""Lay a model's rows out on the N x T grid, with its additive effects."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._core.cells import unordered_periods
+from ifepanel._core.checks import check_flag, check_integer, check_memory, listing, warn
+from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
+from ifepanel._core.typing import Array
+from ifepanel._data.index import PanelIndex
+from ifepanel._data.known_factors import read_known_factors
+from ifepanel._data.rows import Rows
+from ifepanel._factors.design import (
+    Design,
+    Effects,
+    is_nested,
+    supported_rows,
+)
+from ifepanel.exceptions import DataWarning
+
+_WORKING_COPIES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class EffectsSpec:
+    """The additive effects that the user asked for; other effects are in the rows."""
+
+    entity: bool
+    time: bool
+    trends: int
+    known_factors: pd.DataFrame | None
+    singletons: bool
+
+    @property
+    def per_entity(self) -> int:
+        known = 0 if self.known_factors is None else self.known_factors.shape[1]
+        return self.entity + self.trends + known
+
+    def groupings(self, rows: Rows) -> list[Array]:
+        """The rows' codes for each categorical effect."""
+        index = rows.index
+        own = [index.entity_codes] * self.entity + [index.period_codes] * self.time
+        return [*own, *rows.groups]
+
+    def names(self, rows: Rows) -> list[str]:
+        """The effects as PanelOLS names them, then those that it lacks."""
+        names = ["Entity"] * self.entity + ["Time"] * self.time
+        names += [f"Other Effect ({name})" for name in rows.group_names]
+        if self.trends:
+            names.append(["Linear", "Quadratic"][self.trends - 1] + " entity trends")
+        if self.known_factors is not None:
+            names += [f"Known factor ({name})" for name in self.known_factors.columns]
+        return names
+
+
+def read_effects(
+    rows: Rows,
+    entity_effects: Any = False,
+    time_effects: Any = False,
+    entity_trends: Any = 0,
+    known_factors: Any = None,
+    singletons: Any = True,
+) -> EffectsSpec:
+    """The effects for a model's arguments."""
+    if entity_trends is None or isinstance(entity_trends, bool):
+        entity_trends = int(bool(entity_trends))
+    trends = check_integer("entity_trends", entity_trends, 0, 2)
+    return EffectsSpec(
+        check_flag("entity_effects", entity_effects) or trends > 0,
+        check_flag("time_effects", time_effects),
+        trends,
+        read_known_factors(known_factors, rows),
+        check_flag("singletons", singletons),
+    )
+
+
+def drop_unsupported(
+    rows: Rows, spec: EffectsSpec, n_factors: int, purpose: str = ""
+) -> Rows:
+    """Drop entities and periods with no more observations than parameters.
+
+    Without factors or slopes these are PanelOLS's singletons, which stay by default.
+    """
+    if spec.singletons and n_factors == 0 and spec.per_entity == spec.entity:
+        return rows
+    index = rows.index
+    groupings = [
+        (index.entity_codes, n_factors + spec.per_entity),
+        (index.period_codes, n_factors + spec.time),
+    ]
+    if not spec.singletons:
+        groupings += [(codes, 1) for codes in rows.groups]
+    elif len(index) == np.prod(index.shape) and index.shape[1] > groupings[0][1]:
+        return rows
+    kept = supported_rows(groupings, len(index))
+    if not kept.any():
+        raise ValueError(
+            "No entity has more observations than its own parameters "
+            f"({groupings[0][1]}). Use fewer factors (n_factors) or effects."
+        )
+    if kept.all():
+        return rows
+    remaining = rows.take(kept, "in singleton or too short groups")
+    lost = [
+        f"the {kind} {listing(gone)}"
+        for kind, before, after in (
+            ("entities", index.entities, remaining.index.entities),
+            ("periods", index.periods, remaining.index.periods),
+        )
+        if len(gone := before[~before.isin(after)])
+    ]
+    warn(
+        f"Dropped {(~kept).sum()} row(s) of {' and '.join(lost) or 'other_effects'}, "
+        "which have no more observations than their own parameters (singletons)"
+        f"{purpose}.",
+        DataWarning,
+    )
+    return remaining
+
+
+class Grid:
+    """Rows and their design, and the way between the two layouts."""
+
+    def __init__(self, rows: Rows, spec: EffectsSpec) -> None:
+        self.rows, self.spec = rows, spec
+        n_entities, n_periods = self.shape = rows.index.shape
+        size = n_entities * n_periods
+        check_memory(
+            _WORKING_COPIES * size * (len(rows.x) + 2.0),
+            f"A grid of {n_entities:,} entities by {n_periods:,} periods "
+            f"({len(rows.y) / size:.2%} of it observed) with {len(rows.x)} regressors",
+            "Use coarser periods or fewer regressors, or check that the entity and "
+            "time columns are the right ones.",
+        )
+        self.constant = _constant_combination(rows.x)
+
+    def spread(self, values: Array) -> Array:
+        """(..., n) values as (..., N, T), with zeros in missing cells."""
+        return self.rows.index.cells.spread(self.rows.index.sort(values))
+
+    def gather(self, values: Array) -> Array:
+        """An N x T matrix in the order of the user's rows."""
+        return self.rows.index.unsort(self.rows.index.cells.gather(values))
+
+    @cached_property
+    def design(self) -> Design:
+        rows, weights = self.rows, self.rows.relative_weights
+        if weights is None and len(rows.y) < np.prod(self.shape):
+            weights = np.ones(len(rows.y))
+        effects = Effects(
+            known_factor_basis(self.spec, rows.index),
+            np.ones((self.shape[0], int(self.spec.time))),
+            self.spread(rows.groups),
+        )
+        if len(rows.groups):
+            effects = effects.folded(self.spread(np.ones(len(rows.y), dtype=bool)))
+        level = None
+        if self.constant is not None and self._absorbs_constant(effects):
+            level = int(np.flatnonzero(self.constant)[0])
+        return Design(
+            self.spread(rows.y),
+            self.spread(rows.x),
+            None if weights is None else self.spread(weights),
+            effects,
+            rows.index.times,
+            level,
+        )
+
+    def _absorbs_constant(self, effects: Effects) -> bool:
+        if self.spec.entity or self.spec.time or len(self.rows.groups):
+            return True
+        return _constant_combination(effects.known_factors.T) is not None
+
+    @cached_property
+    def to_user(self) -> Array:
+        """Maps the fit's coefficients to the user's, which differ in the intercept.
+
+        When effects absorb the constant, the intercept is the mean of y - X.b.
+        """
+        design, mapping = self.design, np.eye(len(self.rows.x))
+        if design.level is not None and self.constant is not None:
+            intercept = -design.means(design.x)
+            intercept[design.level], mapping[design.level] = 1, 0
+            mapping += np.outer(self.constant, intercept)
+        return mapping
+
+    @cached_property
+    def groupings(self) -> list[Array]:
+        return self.spec.groupings(self.rows)
+
+    @cached_property
+    def n_effects(self) -> int:
+        """Parameters of the additive effects, counted as PanelOLS counts them."""
+        distinct = self.groupings
+        if len(self.rows.groups):
+            distinct = []
+            for codes in sorted(self.groupings, key=lambda codes: -codes.max()):
+                if not any(is_nested(finer, codes) for finer in distinct):
+                    distinct.append(codes)
+        count = sum(int(codes.max()) for codes in distinct) + bool(distinct)
+        slopes = self.spec.per_entity - self.spec.entity
+        count += slopes * self.design.free_shape[0]
+        return count - (self.design.level is not None)
+
+    def residual_degrees(self, n_factors: int) -> int:
+        """Observations less coefficients, effects and factor parameters."""
+        used = self.n_effects + self.design.factor_parameters(n_factors)
+        return len(self.rows.y) - len(self.rows.x) - used
+
+
+def known_factor_basis(spec: EffectsSpec, index: PanelIndex) -> Array:
+    """An orthonormal basis of 1, trends and known factors, as far as there are any."""
+    columns, names = [np.ones(len(index.periods))] * spec.entity, ["1"] * spec.entity
+    if spec.trends:
+        if index.times is None:
+            raise unordered_periods("entity_trends")
+        trend = index.times - index.times.mean()
+        columns += [trend**power for power in range(1, spec.trends + 1)]
+        names += ["trend", "squared trend"][: spec.trends]
+    if spec.known_factors is not None:
+        columns += list(spec.known_factors.loc[index.periods].to_numpy().T)
+        names += list(spec.known_factors.columns)
+    stack = np.array(columns).reshape(len(columns), len(index.periods))
+    for position in dependent_columns(triangular_factor(stack), norms(stack)):
+        raise ValueError(
+            f"The known factor {names[position]!r} is zero, or repeats the entity "
+            "effects, the trends or another known factor. Drop it."
+        )
+    return np.asarray(np.linalg.qr(stack.T)[0]) if len(stack) else stack.T
+
+
+def _constant_combination(x: Array) -> Array | None:
+    """A c with c'x = 1 in every row: from a constant, or a full set of dummies."""
+    combination = np.zeros(len(x))
+    for position, column in enumerate(x):
+        if column[0] == column[-1] != 0 and np.ptp(column) == 0:
+            combination[position] = 1 / column[0]
+            return combination
+    if len(x) < 2:
+        return None
+    lengths = norms(x)
+    lengths[lengths == 0] = 1
+    products = x @ x.T / np.outer(lengths, lengths)
+    inverse = np.linalg.pinv(products, 1e-13, hermitian=True)
+    sums = x.sum(axis=1) / lengths
+    if sums @ inverse @ sums < (1 - 1e-6) * x.shape[1]:
+        return None
+    for _ in range(3):
+        combination += inverse @ (x @ (1 - combination @ x) / lengths) / lengths
+    combination[np.abs(combination) * lengths < 1e-9 * np.sqrt(x.shape[1])] = 0
+    return combination if np.abs(1 - combination @ x).max() < 1e-9 else None

@@ -1,0 +1,143 @@
+"""Find and explain regressors that the model cannot tell from something else."""
+
+import numpy as np
+
+from ifepanel._core.checks import listing, warn
+from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
+from ifepanel._core.parallel import threads_for
+from ifepanel._core.typing import Array
+from ifepanel._data.grid import Grid
+from ifepanel._data.rows import Rows
+from ifepanel._factors.descent import Stopping
+from ifepanel._factors.fit import Fit
+from ifepanel._factors.least_squares import UnidentifiedError, least_squares
+from ifepanel._factors.span import SPARSE_SHARE
+from ifepanel.exceptions import DataWarning
+
+_LARGE_GRID = 5_000_000
+
+
+def redundant_columns(grid: Grid) -> dict[int, str]:
+    """Each regressor that is collinear or absorbed, with the cause."""
+    design, names = grid.design, grid.rows.x_names
+    weighted = design.weigh(design.x)
+    lengths = norms(weighted)
+    causes = {}
+    for position, others in dependent_columns(
+        triangular_factor(weighted), lengths
+    ).items():
+        partners = listing(names[k] for k in others)
+        causes[position] = f"is collinear with {partners}" if others else "is all zero"
+    if causes or not design.effects.present:
+        return causes
+    slopes, effects = design.slopes, ", ".join(grid.spec.names(grid.rows))
+    factor = triangular_factor(design.within()[1:])
+    for position, others in dependent_columns(factor, lengths[slopes]).items():
+        partners = listing(names[k] for k in slopes[others])
+        causes[int(slopes[position])] = (
+            f"is collinear with {partners} once the effects ({effects}) are removed"
+            if others
+            else f"is absorbed by the effects ({effects})"
+        )
+    return causes
+
+
+def explain_redundant(names: list[str], causes: dict[int, str]) -> str:
+    sentences = [f"{names[k]!r} {cause}" for k, cause in causes.items()]
+    more = f"; and {len(sentences) - 8} more" if len(sentences) > 8 else ""
+    return "; ".join(sentences[:8]) + more
+
+
+def redundant_error(names: list[str], causes: dict[int, str]) -> ValueError:
+    return ValueError(
+        f"The model is not identified: {explain_redundant(names, causes)}. Remove "
+        "these regressors, or pass drop_absorbed=True."
+    )
+
+
+def warn_of_dropping(names: list[str], causes: dict[int, str]) -> str:
+    """Warn that regressors are dropped, and return the note for the summary."""
+    note = f"Regressors dropped: {explain_redundant(names, causes)}."
+    warn(note, DataWarning)
+    return note
+
+
+def drop_redundant(grid: Grid) -> tuple[Grid, list[str]]:
+    """The grid without collinear or absorbed regressors, and a note on each drop."""
+    notes = []
+    while causes := redundant_columns(grid):
+        notes.append(warn_of_dropping(grid.rows.x_names, causes))
+        grid = Grid(grid.rows.without_columns(list(causes)), grid.spec)
+    return grid, notes
+
+
+def without_intercept(rows: Rows, effects: str) -> tuple[Rows, list[str]]:
+    """The rows without constant columns, and a note that the effects replace them."""
+    constant = [k for k, x in enumerate(rows.x) if x[0] != 0 and np.ptp(x) == 0]
+    if not constant:
+        return rows, []
+    names = listing(rows.x_names[k] for k in constant)
+    note = f"The {effects} take the place of the constant {names}."
+    return rows.without_columns(constant), [note]
+
+
+def fit_grid(
+    grid: Grid, n_factors: int, stopping: Stopping, starts: Array | None = None
+) -> Fit:
+    """Least squares, with errors that name the regressors."""
+    (n_entities, n_periods), size = grid.shape, np.prod(grid.shape)
+    if n_factors and size > _LARGE_GRID and len(grid.rows.y) < SPARSE_SHARE * size:
+        raise MemoryError(
+            f"Factors on a grid of {n_entities:,} entities by {n_periods:,} periods, "
+            f"{len(grid.rows.y) / size:.2%} of it observed, would take hours and "
+            f"{8 * size / 2**30:.2f} GB for each working array. Use coarser periods, a "
+            "denser part of the panel, or n_factors=0."
+        )
+    try:
+        with threads_for(float(size * (len(grid.rows.x) + 1))):
+            return least_squares(grid.design, n_factors, stopping, starts)
+    except UnidentifiedError as error:
+        raise _unidentified(grid, error.columns, error.runaway) from None
+
+
+def _unidentified(grid: Grid, columns: list[int], runaway: bool) -> ValueError:
+    """The error for regressors that the solver could not estimate."""
+    if causes := redundant_columns(grid):
+        return redundant_error(grid.rows.x_names, causes)
+    lost = {grid.rows.x_names[k] for k in columns}
+    names = listing(
+        term for term, parts in grid.rows.terms.items() if lost & set(parts)
+    )
+    how = "grow without bound as" if runaway else "are not identified, because"
+    return ValueError(
+        f"The coefficients of {names} {how} the factors absorb these regressors. This "
+        "happens to an intercept, to period or entity dummies, and to variables that "
+        "vary only by entity or only by time. Use EntityEffects and TimeEffects in "
+        "their place, remove them, or lower n_factors."
+    )
+
+
+def low_rank_note(grid: Grid) -> list[str]:
+    """A note on regressors that vary along one dimension only."""
+    index, names = grid.rows.index, []
+    for name, column in zip(grid.rows.x_names, grid.rows.x, strict=True):
+        by_entity = _constant_within(column, index.entity_codes)
+        if by_entity != _constant_within(column, index.period_codes):
+            names.append(name)
+    if not names:
+        return []
+    return [
+        f"{listing(names)}: varies only by entity or only by time. The factors can "
+        "nearly absorb such a low-rank regressor, so its coefficient is identified "
+        "only if the true factors differ from it."
+    ]
+
+
+def _constant_within(column: Array, codes: Array) -> bool:
+    # The first rows settle the matter for an ordinary regressor.
+    for rows in (slice(20_000), slice(None)):
+        seen = np.empty(int(codes[rows].max()) + 1)
+        seen[codes[rows]] = column[rows]
+        if (seen[codes[rows]] != column[rows]).any():
+            return False
+    return True

@@ -1,0 +1,249 @@
+"""Turn a model's inputs into validated rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._core.checks import choose, listing, warn
+from ifepanel._core.typing import Array
+from ifepanel._data.aligned import Source, category_codes, renumbered
+from ifepanel._data.columns import to_numbers
+from ifepanel._data.expressions import Categories, Expression
+from ifepanel._data.formula import Values, learn_coding
+from ifepanel._data.index import PanelIndex, as_pandas, read_index
+from ifepanel._data.rows import Block, Rows
+from ifepanel._data.terms import ParsedFormula, parse_formula
+from ifepanel._data.unformulated import expand, label_arrays, learn_levels
+from ifepanel.exceptions import DataWarning
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """The inputs that both constructors share.
+
+    A block is given as columns or, beside a formula, as terms such as "z1 + z2".
+    """
+
+    entity: Any = None
+    time: Any = None
+    weights: Any = None
+    other_effects: Any = None
+    missing: str = "drop"
+    blocks: Mapping[str, Any] = field(default_factory=dict)
+
+
+def read_formula(
+    formula: str,
+    parsed: ParsedFormula,
+    data: Any,
+    namespace: Mapping[str, Any],
+    options: RowOptions,
+) -> Rows:
+    """The rows of a formula's model."""
+    frame = as_pandas(data)
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"data must be a pandas or polars DataFrame; got {type(data).__name__}."
+        )
+    frame = frame.copy(deep=False)
+    source = Source(read_index(frame, options.entity, options.time), frame)
+    codes = dict.fromkeys(code for term in parsed.terms for code in term)
+    expressions = {
+        code: Expression.capture(code, parsed.placeholders, frame, namespace)
+        for code in (parsed.outcome, *codes)
+    }
+    values: Values = {code: e.evaluate(frame, {}) for code, e in expressions.items()}
+    y, y_name = values[parsed.outcome], expressions[parsed.outcome].name
+    if isinstance(y, Categories):
+        y = to_numbers(pd.Series(y.values), y_name)[None]
+    if len(y) != 1:
+        raise ValueError(f"The outcome {y_name!r} must be a single column.")
+    checked = {
+        expressions[code].name: v.values.isna() if isinstance(v, Categories) else v
+        for code, v in values.items()
+    }
+    blocks = {
+        role: _evaluate_block(given, frame, namespace)
+        if isinstance(given, str)
+        else _align_block(given, role, source)
+        for role, given in options.blocks.items()
+    }
+    rows = _usable(source, y[0], y_name, checked, blocks, options)
+    for expression in expressions.values():
+        if expression.undefined is not None and expression.undefined.any():
+            warn(
+                f"{expression.name!r} is not defined in the rows "
+                f"{source.index.describe_rows(expression.undefined)}, as the log or "
+                "root of a negative number would not be. They are dropped.",
+                DataWarning,
+            )
+    if not rows.kept.all():
+        values = {code: _subset(value, rows.kept) for code, value in values.items()}
+    coding = learn_coding(parsed, {code: expressions[code] for code in codes}, values)
+    x = coding.columns(values, len(rows.y))
+    return replace(rows, x=x, x_names=coding.names, formula=formula, coding=coding)
+
+
+def _evaluate_block(
+    terms: str, frame: pd.DataFrame, namespace: Mapping[str, Any]
+) -> Block:
+    """Terms coded as if beside an intercept, which is then left out."""
+    parsed = parse_formula(f"_ ~ 1 + {terms}")
+    expressions = {
+        code: Expression.capture(code, parsed.placeholders, frame, namespace)
+        for term in parsed.terms
+        for code in term
+    }
+    values: Values = {code: e.evaluate(frame, {}) for code, e in expressions.items()}
+    coding = learn_coding(parsed, expressions, values)
+    first = int(() in parsed.terms)
+    return Block(coding.names[first:], coding.columns(values, len(frame))[first:])
+
+
+def _align_block(given: Any, role: str, source: Source) -> Block:
+    frame = source.align(given, role).rename(columns=str)
+    values, names = expand(frame, learn_levels(frame, np.ones(len(frame), dtype=bool)))
+    return Block(names, values)
+
+
+def _subset(value: Array | Categories, kept: Array) -> Array | Categories:
+    if isinstance(value, Categories):
+        return replace(value, values=value.values[kept])
+    return value[:, kept]
+
+
+def read_variables(dependent: Any, exog: Any, options: RowOptions) -> Rows:
+    """The rows of a model given as an outcome and regressors."""
+    dependent, exog = as_pandas(dependent), as_pandas(exog)
+    labelled = isinstance(dependent, pd.Series | pd.DataFrame)
+    if not labelled:
+        dependent, exog = label_arrays(dependent, exog)
+    if isinstance(dependent, pd.Series):
+        dependent = dependent.to_frame(
+            "y" if dependent.name is None else dependent.name
+        )
+    if isinstance(exog, pd.Series) and exog.name is None:
+        exog = exog.rename("x1")
+    keys = [key for key in (options.entity, options.time) if isinstance(key, str)]
+    holder = exog if isinstance(exog, pd.DataFrame) else dependent
+    if not holder.index.equals(dependent.index) or not holder.columns.isin(keys).any():
+        holder = dependent
+    index = read_index(holder, options.entity, options.time)
+    labelled_exog = isinstance(exog, pd.Series | pd.DataFrame)
+    if exog is None:
+        exog = dependent.iloc[:, :0]
+    else:
+        exog = Source(index, None).align(exog, "exog").set_axis(dependent.index)
+    if not labelled_exog:
+        exog = exog.rename(columns=lambda position: f"x{position + 1}")
+    source = Source(index, exog.copy(deep=False), labelled)
+    exog = exog.drop(columns=keys, errors="ignore").rename(columns=str)
+    dependent = dependent.drop(columns=keys, errors="ignore")
+    if dependent.shape[1] != 1:
+        raise ValueError(
+            f"dependent must be one column; it has {listing(dependent.columns)}."
+        )
+    y_name = str(dependent.columns[0])
+    y = to_numbers(dependent.iloc[:, 0], y_name)
+    checked = {y_name: y[None]}
+    for name, known in learn_levels(exog, np.ones(len(y), dtype=bool)).items():
+        column = exog[name]
+        checked[name] = (
+            to_numbers(column, name)[None]
+            if known is None
+            else column.isna().to_numpy()
+        )
+    blocks = {k: _align_block(v, k, source) for k, v in options.blocks.items()}
+    rows = _usable(source, y, y_name, checked, blocks, options)
+    levels = learn_levels(exog, rows.kept)
+    x, names = expand(exog if rows.kept.all() else exog[rows.kept], levels)
+    return replace(rows, x=x, x_names=names, levels=levels)
+
+
+def _usable(
+    source: Source,
+    y: Array,
+    y_name: str,
+    variables: dict[str, Array],
+    blocks: dict[str, Block],
+    options: RowOptions,
+) -> Rows:
+    """Rows without regressors yet. A variable is (m, n) numbers or a missing mask."""
+    index = source.index
+    refuse = choose("missing", options.missing, {"drop": False, "raise": True})
+    variables = variables | {y_name: y[None]}
+    for names, values in blocks.values():
+        variables |= dict(zip(names, values[:, None], strict=True))
+    weights, groups, group_names = None, np.zeros((0, len(y)), dtype=np.int64), []
+    if options.weights is not None:
+        weights = _read_weights(source, options.weights)
+        variables["weights"] = weights[None]
+    if options.other_effects is not None:
+        frame = source.align(options.other_effects, "other_effects")
+        groups, group_names = category_codes(frame), [str(c) for c in frame.columns]
+        variables["other_effects"] = groups.min(axis=0) < 0
+    missing, infinite = np.zeros(len(y), dtype=bool), {}
+    for name, values in variables.items():
+        if values.ndim == 2 and np.isfinite(values).all():
+            continue
+        absent = np.isnan(values).sum(axis=0) > 0 if values.ndim == 2 else values
+        _check_missing(index, name, absent, refuse)
+        missing |= absent
+        if values.ndim == 2:
+            infinite[name] = np.isinf(values).any(axis=0)
+    rows = Rows(
+        source=source,
+        kept=np.ones(len(y), dtype=bool),
+        index=index,
+        y=y.copy(),
+        y_name=y_name,
+        x=np.zeros((0, len(y))),
+        x_names=[],
+        weights=weights,
+        groups=renumbered(groups),
+        group_names=group_names,
+        dropped={},
+        blocks=blocks,
+    ).take(~missing, "with missing values")
+    if rows.weights is not None:
+        rows = rows.take(rows.weights > 0, "with zero weight")
+    if not len(rows.y):
+        raise ValueError(
+            "No row is left once those with missing values or zero weight are dropped."
+        )
+    for name, mask in infinite.items():
+        if (mask & rows.kept).any():
+            raise ValueError(
+                f"{name!r} is infinite in the rows "
+                f"{index.describe_rows(mask & rows.kept)}, as the log of zero or a "
+                "division by zero would be. Drop those rows or change the term."
+            )
+    return rows
+
+
+def _check_missing(index: PanelIndex, name: str, absent: Array, refuse: bool) -> None:
+    if absent.all():
+        raise ValueError(f"{name!r} is missing (NaN) in every row.")
+    if refuse and absent.any():
+        raise ValueError(
+            f"{name!r} is missing (NaN) in the rows {index.describe_rows(absent)}. "
+            "Fill them in, or pass missing='drop'."
+        )
+
+
+def _read_weights(source: Source, given: Any) -> Array:
+    frame = source.align(given, "weights")
+    if frame.shape[1] != 1:
+        raise ValueError(f"weights must be one column; got {frame.shape[1]}.")
+    name = frame.columns[0]
+    weights = to_numbers(frame.iloc[:, 0], name if isinstance(name, str) else "weights")
+    if (weights < 0).any():
+        rows = source.index.describe_rows(weights < 0)
+        raise ValueError(
+            f"weights are negative in the rows {rows}. Weights must be positive; "
+            "a zero drops its row."
+        )
+    return weights.copy()

@@ -1,0 +1,110 @@
+"""Variables given as frames or arrays, without a formula."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._core.checks import listing
+from ifepanel._core.typing import Array
+from ifepanel._data.columns import (
+    is_text,
+    plain_column,
+    reject_numbers_as_text,
+    to_categories,
+    to_numbers,
+)
+from ifepanel._data.formula import Coding
+from ifepanel._data.index import as_pandas, get_column
+
+Levels = dict[str, list[Any] | None]
+
+
+def label_arrays(dependent: Any, exog: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Frames for a (T, N) outcome and (K, T, N) regressors, PanelOLS's layout."""
+    y = np.asarray(dependent)
+    y = y[0] if y.ndim == 3 and len(y) == 1 else y
+    x = np.zeros((0, *y.shape)) if exog is None else np.asarray(exog)
+    x = x[None] if x.ndim == 2 else x
+    if y.ndim != 2 or x.shape[1:] != y.shape:
+        raise ValueError(
+            "Without labels, dependent must be a (time, entity) array and exog a "
+            f"(variable, time, entity) array; got shapes {y.shape} and {x.shape}. "
+            "Otherwise use pandas objects and data.set_index([entity, time])."
+        )
+    index = pd.MultiIndex.from_product(
+        [range(y.shape[1]), range(y.shape[0])], names=["entity", "time"]
+    )
+    names = [f"x{k + 1}" for k in range(len(x))]
+    return (
+        pd.DataFrame({"y": y.T.ravel()}, index),
+        pd.DataFrame(x.T.reshape(y.size, len(x)), index, names),
+    )
+
+
+def learn_levels(exog: pd.DataFrame, kept: Array) -> Levels:
+    """The categories of each text column among the kept rows; None for numbers."""
+    levels: Levels = {}
+    for name in exog.columns:
+        column = plain_column(get_column(exog, name, "exog"))
+        reject_numbers_as_text(column, name)
+        levels[name] = None
+        if is_text(column):
+            seen = to_categories(column[kept]).remove_unused_categories()
+            levels[name] = seen.categories.tolist()
+    return levels
+
+
+def expand(exog: pd.DataFrame, levels: Levels) -> tuple[Array, list[str]]:
+    """Numbers as they are, and dummies for all but the first level, as in PanelOLS."""
+    columns, names = [], []
+    for name, known in levels.items():
+        column = get_column(exog, name, "The model")
+        if known is None:
+            columns.append(to_numbers(column, name))
+            names.append(name)
+            continue
+        codes = pd.Index(known).get_indexer(column.astype(object))
+        if (unknown := (codes < 0) & column.notna().to_numpy()).any():
+            raise ValueError(
+                f"{name!r} has the level(s) {listing(column[unknown].unique())}, which "
+                "the fit did not see. Drop those rows."
+            )
+        for code, level in enumerate(known[1:], 1):
+            columns.append(np.where(codes < 0, np.nan, codes == code))
+            names.append(f"{name}.{level}")
+    return np.array(columns).reshape(len(names), len(exog)), names
+
+
+def new_regressors(
+    data: Any,
+    names: list[str],
+    coding: Coding | None,
+    levels: Levels | None,
+    namespace: Mapping[str, Any],
+) -> tuple[Array, pd.DataFrame]:
+    """The named regressors for new data, and those data as a frame."""
+    frame = as_pandas(data)
+    if isinstance(frame, dict):
+        frame = pd.DataFrame({k: np.atleast_1d(v) for k, v in frame.items()})
+    if isinstance(frame, pd.Series) and frame.index.inferred_type == "string":
+        wanted = " ".join(names)
+        if any(label in wanted for label in frame.index):  # one row, as iloc gives
+            frame = frame.to_frame().T.infer_objects()
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame(names[0] if frame.name is None else frame.name)
+    if not isinstance(frame, pd.DataFrame):
+        values = np.asarray(frame, dtype=float)
+        values = values.T.reshape(-1, len(values)) if values.ndim == 3 else values
+        if values.ndim != 2 or values.shape[1] != len(names):
+            raise ValueError(
+                f"An array to predict from needs one column for each of "
+                f"{listing(names)}; got shape {values.shape}."
+            )
+        return values.T, pd.DataFrame(values, columns=names)
+    if coding is not None:
+        x, built = coding.transform(frame, namespace), coding.names
+    else:
+        x, built = expand(frame.rename(columns=str), levels or {})
+    return x[[built.index(name) for name in names]], frame

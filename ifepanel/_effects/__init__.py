@@ -1,1 +1,0 @@
-"""The numerical problem, and the removal of additive effects from it."""

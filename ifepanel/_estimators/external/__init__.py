@@ -1,0 +1,1 @@
+"""Spatial HAC for results fitted by other libraries."""

@@ -1,0 +1,1 @@
+"""Regression with interactive fixed effects: a folder or file for each method."""

@@ -1,0 +1,1 @@
+"""Bai, Choi and Liao's (2020) feasible GLS."""

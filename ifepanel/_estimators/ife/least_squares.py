@@ -1,0 +1,105 @@
+"""Least squares as a method, and what all the methods with factors share."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ifepanel._base.correction import CORRECTIONS
+from ifepanel._base.method import Estimation, Method
+from ifepanel._core.checks import warn
+from ifepanel._core.options import NOT_AN_OPTION
+from ifepanel._covariance.base import CovarianceType
+from ifepanel._covariance.context import Context
+from ifepanel._data.identification import low_rank_note
+from ifepanel._estimators.ife.panel import FactorPanel
+from ifepanel._factors.descent import Stopping
+from ifepanel._factors.fit import Fit
+from ifepanel.exceptions import InferenceWarning
+
+_CROWDED = 0.1
+_OVERCROWDED = 0.6
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FactorEstimation(Estimation):
+    """``reported`` holds the residuals, loadings and factors that the result shows."""
+
+    reported: Fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class FactorMethod(Method[FactorPanel]):
+    """The fields are the solver's, which ``fit`` takes for every method."""
+
+    tol: float = field(default=Stopping.tol, metadata=NOT_AN_OPTION)
+    maxiter: int = field(default=Stopping.maxiter, metadata=NOT_AN_OPTION)
+    start_params: Any = field(default=None, metadata=NOT_AN_OPTION)
+
+    def least_squares(self, panel: FactorPanel) -> Fit:
+        return panel.least_squares(self.tol, self.maxiter, self.start_params)
+
+    def cautions(
+        self, panel: FactorPanel, estimation: Estimation, covariance: CovarianceType
+    ) -> list[str]:
+        assert isinstance(estimation, FactorEstimation)
+        fit = estimation.reported
+        return [
+            *_convergence_notes(fit),
+            *_crowding_note(fit, covariance),
+            *(low_rank_note(panel.grid) if fit.n_factors else []),
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeastSquares(FactorMethod):
+    """``"ls"``: Bai (2009). The solver is in ``ifepanel._factors``."""
+
+    default_covariance = "shac"
+    corrections = CORRECTIONS
+
+    def estimate(self, panel: FactorPanel, context: Context) -> FactorEstimation:
+        fit = self.least_squares(panel)
+        return FactorEstimation(
+            fit, converged=fit.converged, bias_fit=fit, reported=fit
+        )
+
+    @classmethod
+    def accepts(cls, covariance: type[CovarianceType]) -> bool:
+        return True
+
+    @classmethod
+    def auto_correction(cls, covariance: CovarianceType) -> tuple[str, ...]:
+        return covariance.auto_correction
+
+
+def _convergence_notes(fit: Fit) -> list[str]:
+    notes = []
+    if not fit.converged:
+        notes.append(
+            "The fit did not converge within the iteration limit, so the estimates "
+            "may not be the minimum. Raise maxiter, or use fewer factors."
+        )
+        warn(notes[0], ConvergenceWarning)
+    if others := fit._other_minima:
+        close = " The factors may be weak: check the results with other n_factors."
+        notes.append(
+            f"The starting values led to {len(others) + 1} local minima, and the best "
+            f"is reported. The next has a {others[0] - 1:.2%} larger sum of squares."
+            + close
+            * fit._has_close_rival
+        )
+    return notes
+
+
+def _crowding_note(fit: Fit, covariance: CovarianceType) -> list[str]:
+    share = fit._design.factor_parameters(fit.n_factors) / fit.nobs
+    if covariance._counts_parameters or share <= _CROWDED:
+        return []
+    note = (
+        f"The factor parameters use {share:.0%} of the observations, so these "
+        "standard errors are too small. Pass debiased=True to allow for that."
+    )
+    if share > _OVERCROWDED:
+        warn(note, InferenceWarning)
+    return [note]

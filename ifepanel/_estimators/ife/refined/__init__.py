@@ -1,0 +1,1 @@
+"""The refined spatial HAC, which is this package's own."""

@@ -1,0 +1,1 @@
+"""Gong and Kim's (2024) spatial HAC: its bias, its variance and their bandwidths."""

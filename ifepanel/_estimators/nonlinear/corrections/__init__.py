@@ -1,0 +1,1 @@
+"""The bias corrections of a likelihood with entity effects."""

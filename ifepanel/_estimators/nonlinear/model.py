@@ -1,0 +1,201 @@
+"""Probit and logit with entity effects."""
+
+from typing import Any, ClassVar
+
+from ifepanel._base.model import PanelModel
+from ifepanel._core.checks import check_flag, listing
+from ifepanel._core.options import merge_options
+from ifepanel._core.typing import DEFAULT_SEED, Seed
+from ifepanel._data.grid import read_effects
+from ifepanel._data.identification import (
+    redundant_error,
+    warn_of_dropping,
+    without_intercept,
+)
+from ifepanel._data.reading import RowOptions
+from ifepanel._estimators.nonlinear.likelihood import MAX_ITERATIONS
+from ifepanel._estimators.nonlinear.links import LOGIT, PROBIT, Link
+from ifepanel._estimators.nonlinear.method import MaximumLikelihood
+from ifepanel._estimators.nonlinear.panel import (
+    BinaryPanel,
+    check_outcome,
+    redundant_regressors,
+)
+from ifepanel._estimators.nonlinear.results import PanelBinaryResults
+from ifepanel._resampling.runner import Run
+
+
+class _PanelBinary(PanelModel[BinaryPanel]):
+    """Everything but the distribution of the error."""
+
+    _link: ClassVar[Link]
+    _methods: ClassVar = {"ml": MaximumLikelihood}
+    _results_type = PanelBinaryResults
+
+    def __init__(
+        self,
+        dependent: Any,
+        exog: Any = None,
+        *,
+        entity_effects: bool = True,
+        time_effects: bool = False,
+        entity: Any = None,
+        time: Any = None,
+        missing: str = "drop",
+        drop_absorbed: bool = False,
+        **unavailable: Any,
+    ) -> None:
+        rows = self._read(dependent, exog, RowOptions(entity, time, missing=missing))
+        refused = [*unavailable, *["weights"] * (rows.weights is not None)]
+        if refused := refused + ["other_effects"] * bool(rows.group_names):
+            raise TypeError(
+                f"{type(self).__name__} does not take {listing(refused)}. It has "
+                "entity and time effects, and no weights, factors or other effects."
+            )
+        if not check_flag("entity_effects", entity_effects):
+            raise ValueError(
+                f"{type(self).__name__} needs entity effects: add '+ EntityEffects' to "
+                "the formula, or leave entity_effects at True. For a pooled model use "
+                f"statsmodels' {self._link.name.title()}."
+            )
+        check_outcome(rows)
+        effects = read_effects(rows, True, time_effects)
+        rows, notes = without_intercept(rows, "entity effects")
+        drop_absorbed = check_flag("drop_absorbed", drop_absorbed)
+        while True:
+            self._panel = BinaryPanel(rows, effects, notes, link_name=self._link.name)
+            if not (causes := redundant_regressors(self._panel)):
+                break
+            if not drop_absorbed:
+                raise redundant_error(rows.x_names, causes)
+            notes = [*notes, warn_of_dropping(rows.x_names, causes)]
+            rows = rows.without_columns(list(causes))
+
+    def fit(  # type: ignore[override]
+        self,
+        bias_correction: Any = "bootstrap",
+        *,
+        cov_type: Any = None,
+        cov_kwds: dict[str, Any] | None = None,
+        method: str | None = None,
+        rng: Seed = DEFAULT_SEED,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        maxiter: int = MAX_ITERATIONS,
+        **options: Any,
+    ) -> PanelBinaryResults:
+        r"""Estimate the coefficients and remove their incidental-parameter bias.
+
+        Parameters
+        ----------
+        bias_correction : {"bootstrap", "analytical", "jackknife", False}
+            "bootstrap" is :math:`2\hat\theta - E^*\theta^*_k`, equation (A.20) of
+            Kim (2011, chapter 3). "analytical" is Fernandez-Val's (2009), and
+            "jackknife" is Hahn and Newey's (2004).
+        cov_type : str or CovarianceType, optional
+            "expected" (the default) and "observed" invert that information matrix; R's
+            bife uses the first and statsmodels' Probit the second. "robust",
+            "clustered", "kernel", "autocorrelated", "conley", "phac" and "threshold"
+            are sandwiches around the observed information, with no small-sample factor
+            unless ``debiased=True``. All are taken at the corrected estimate.
+            "bootstrap" and "jackknife" refit the model.
+        cov_kwds : dict, optional
+            Options of the covariance and the correction, as an alternative to keywords.
+            One that both take, such as ``reps``, goes to the covariance.
+        method : {"ml"}, optional
+        rng : int, Generator or None
+            The seed of the bootstrap draws.
+        n_jobs : int, optional
+            Workers for the bootstrap and the jackknife. Results do not depend on it.
+        progress : bool, optional
+            Whether to show a progress bar; by default, only on long runs.
+        maxiter : int
+            The most Newton steps for the uncorrected estimate.
+
+        Other Parameters
+        ----------------
+        k : int or None, default 2
+            Newton steps (A.14) on each draw. None iterates to convergence.
+        reps : int, default 1000
+            The number of draws, R.
+        hessian : {"observed", "expected"}
+            The Hessian of those steps; observed by default.
+        truncation : float, default 5
+            :math:`M_{nT} / \sqrt{nT}` of (A.17), in standard deviations of the latent
+            error. A draw whose coefficients move the index by more is counted, and
+            replaced by the estimate.
+        double_bootstrap : bool, default False
+            Take intervals and p-values from bootstrapping every draw again.
+        inner_reps : int, default 100
+            The second-level draws for each first-level one.
+
+        Examples
+        --------
+        >>> from ifepanel import PanelProbit, simulate
+        >>> data = simulate.kim_binary(1000, 8, rng=0).data
+        >>> result = PanelProbit(data["y"], data[["x"]]).fit(k=2, reps=100)
+        >>> print(f"{result.params_uncorrected['x']:.1f} {result.params['x']:.1f}")
+        1.2 1.0
+        """
+        run, options = Run.read(rng, n_jobs, progress), merge_options(cov_kwds, options)
+        result: PanelBinaryResults = self._fit(
+            method, cov_type, bias_correction, options, run, {"maxiter": maxiter}
+        )
+        return result
+
+
+class PanelProbit(_PanelBinary, kind="PanelProbit"):
+    r"""Probit with entity effects, and a correction for the bias that they cause.
+
+    .. math:: P(y_{it} = 1) = \Phi(x_{it}'\theta + \alpha_i)
+
+    The regressors must be strictly exogenous, and the outcomes independent given the
+    regressors and the effects. Entities whose outcome never varies say nothing about
+    :math:`\theta`: they are left out of the fit and counted in the summary.
+
+    Parameters
+    ----------
+    dependent : Series or DataFrame
+        Zeros and ones, on an (entity, time) index; or a (time, entity) array.
+    exog : DataFrame
+        The regressors, matched by label; or a (variable, time, entity) array. The
+        entity effects take the place of a constant.
+    entity_effects : bool
+        Must be True.
+    time_effects : bool
+        Estimate a dummy for each period but the first.
+    entity, time : str, optional
+        The columns of a flat frame that identify its rows.
+    missing : {"drop", "raise"}
+        What to do about rows with NaN. The summary counts the dropped rows.
+    drop_absorbed : bool
+        Drop, with a warning, regressors that are collinear or absorbed by effects.
+
+    Examples
+    --------
+    >>> from ifepanel import PanelProbit, simulate
+    >>> data = simulate.kim_binary(100, 8, rng=0).data
+    >>> PanelProbit(data["y"], data[["x"]]).fit().bias_correction
+    ('bootstrap',)
+    """
+
+    _link = PROBIT
+
+
+class PanelLogit(_PanelBinary, kind="PanelLogit"):
+    r"""Logit with entity effects, and a correction for the bias that they cause.
+
+    .. math:: P(y_{it} = 1) = 1 / (1 + \exp(-x_{it}'\theta - \alpha_i))
+
+    The effects are estimated, not conditioned out, so average effects on the
+    probability are available. The arguments are those of :class:`PanelProbit`.
+
+    Examples
+    --------
+    >>> from ifepanel import PanelLogit, simulate
+    >>> data = simulate.kim_binary(100, 8, link="logit", rng=0).data
+    >>> PanelLogit(data["y"], data[["x"]]).fit("analytical").params.index.tolist()
+    ['x']
+    """
+
+    _link = LOGIT

@@ -1,0 +1,1 @@
+"""Removing additive effects, and least squares with factors, on plain arrays."""

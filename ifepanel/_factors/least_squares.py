@@ -1,0 +1,230 @@
+"""Bai's (2009) least squares: choose the solver, and assemble the fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ifepanel._core.linalg import (
+    combine,
+    dependent_columns,
+    flatten,
+    invert_triangular,
+    norms,
+    orthonormal,
+    subtract_product,
+    transform_in_place,
+    triangular_factor,
+)
+from ifepanel._core.typing import Array
+from ifepanel._factors.complete import Solution, solve_complete
+from ifepanel._factors.descent import Stopping
+from ifepanel._factors.design import Design
+from ifepanel._factors.fit import Fit
+from ifepanel._factors.incomplete import solve_incomplete
+from ifepanel._factors.span import EXACT
+
+_ABSORBED_BY_FACTORS = 1e-6
+_EXACT_FIT = 1e-13
+
+
+class UnidentifiedError(ValueError):
+    """Regressors, by position, that the effects or factors leave nothing of."""
+
+    def __init__(self, columns: list[int], runaway: bool = False) -> None:
+        super().__init__(columns, runaway)
+        self.columns, self.runaway = columns, runaway
+
+    def __str__(self) -> str:
+        return f"The regressors at positions {self.columns} are not identified."
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """A stack whose regressors are orthonormal and orthogonal to a unit outcome."""
+
+    stack: Array
+    factor: Array
+    pooled: Array
+    length: float
+
+    def to_original(self, params: Array) -> Array:
+        return np.asarray(
+            invert_triangular(self.factor) @ (self.pooled + self.length * params)
+        )
+
+    def from_original(self, params: Array) -> Array:
+        return np.asarray((params @ self.factor.T - self.pooled) / self.length)
+
+
+def standardise(design: Design, within: Array) -> Standardised:
+    """Turn a weighted stack without effects into the solvers' form, in place."""
+    factor = triangular_factor(within[1:])
+    lengths = np.array(
+        [np.linalg.norm(design.weigh(design.x[k])) for k in design.slopes]
+    )
+    if dependent := dependent_columns(factor, lengths):
+        raise UnidentifiedError(design.slopes[list(dependent)].tolist())
+    transform_in_place(within[1:], invert_triangular(factor))
+    pooled = np.zeros(len(factor))
+    # The second pass removes what rounding left after the first.
+    for _ in range(2):
+        step = flatten(within[1:]) @ within[0].ravel()
+        subtract_product(flatten(within[:1]), step[None], flatten(within[1:]).T)
+        pooled += step
+    length = float(np.linalg.norm(within[0])) or 1.0
+    within[0] /= length
+    return Standardised(within, factor, pooled, length)
+
+
+def least_squares(
+    design: Design,
+    n_factors: int,
+    stopping: Stopping,
+    starts: Array | None = None,
+) -> Fit:
+    """Fit the model; ``starts`` are tried beside the built-in ones."""
+    problem = standardise(design, design.within())
+    count = len(design.slopes)
+    zero = problem.from_original(np.zeros(count))
+    given = (
+        np.zeros((0, count))
+        if starts is None
+        else problem.from_original(np.atleast_2d(starts)[:, design.slopes])
+    )
+    n_entities, n_periods = design.shape
+    scale = max(problem.length, 1e-2 * float(np.linalg.norm(design.weigh(design.y))))
+    if (
+        n_factors
+        and problem.length * np.linalg.norm(problem.stack[0]) <= _EXACT_FIT * scale
+    ):
+        raise _exact_fit(0, n_factors)
+    if n_factors == 0:
+        empty = np.zeros((n_entities, 0)), np.zeros((n_periods, 0))
+        solution = Solution(np.zeros(count), *empty, True, False, 0)
+    elif design.scales is not None:
+        solution = solve_complete(problem.stack, n_factors, zero, given, stopping)
+    else:
+        solution = solve_incomplete(
+            design.unweigh(problem.stack),
+            np.ones(design.shape) if design.weights is None else design.weights,
+            design.effects,
+            n_factors,
+            zero,
+            given,
+            stopping,
+        )
+    common = solution.loadings @ triangular_factor(solution.factors.T).T
+    strengths = np.linalg.svd(common, compute_uv=False) if n_factors else np.zeros(0)
+    # A factor with no loadings is arbitrary, and so would be all that uses it.
+    if (rank := np.sum(strengths * problem.length > _EXACT_FIT * scale)) < n_factors:
+        raise _exact_fit(int(rank), n_factors)
+    fit = assemble(design, problem, solution, stopping)
+    if solution.runaway:
+        pull = np.abs(fit.params[design.slopes]) * norms(problem.factor.T)
+        columns = design.slopes[pull > 0.1 * pull.max()]
+        raise UnidentifiedError(columns.tolist(), runaway=True)
+    return fit
+
+
+def _exact_fit(rank: int, n_factors: int) -> ValueError:
+    return ValueError(
+        f"The regressors and effects fit the outcome exactly with {rank} factor(s), so "
+        f"{n_factors} are not identified. Lower n_factors, and check that the outcome "
+        "varies, and is not built from the regressors."
+    )
+
+
+def assemble(
+    design: Design,
+    problem: Standardised,
+    solution: Solution,
+    stopping: Stopping,
+    tolerance: float = EXACT,
+    check: bool = True,
+) -> Fit:
+    """Residuals, projected regressors and bread; the problem's stack is used up."""
+    loadings, factors = solution.loadings * problem.length, solution.factors
+    if design.scales is not None:
+        loadings = loadings / design.scales[0][:, None]
+        factors = factors / design.scales[1][:, None]
+    loadings, factors = normalise(design, loadings, factors)
+    resid = combine(problem.length * np.append(1, -solution.params), problem.stack)
+    slopes, width = design.slopes, factors.shape[1]
+    n_entities, n_periods = design.shape
+    entity_slopes = np.zeros((len(design.x), n_entities, width))
+    period_slopes = np.zeros((len(design.x), n_periods, width))
+    projected = problem.stack[1:]
+    if width:
+        if design.weights is None:
+            subtract_product(resid, loadings, factors)
+        else:
+            resid -= design.weigh(loadings @ factors.T)
+        if design.scales is None:
+            resid = design.span().project(design.unweigh(resid), tolerance).resid
+        span = design.span(loadings, factors)
+        for k, regressor in enumerate(projected):
+            projection = span.project(design.unweigh(regressor), tolerance)
+            projected[k] = projection.resid
+            entity_slopes[slopes[k]] = projection.entity_slopes[:, :width]
+            period_slopes[slopes[k]] = projection.period_slopes[:, :width]
+    factor = triangular_factor(projected) @ problem.factor
+    lost = dependent_columns(
+        factor, np.abs(np.diag(problem.factor)), _ABSORBED_BY_FACTORS
+    )
+    if check and lost:
+        raise UnidentifiedError(slopes[list(lost)].tolist(), solution.runaway)
+    to_original = np.zeros((len(design.x), len(slopes)))
+    to_original[slopes] = problem.factor.T
+    if design.level is None:
+        transform_in_place(projected, problem.factor)
+    else:
+        projected = combine(to_original, projected)
+    params = np.zeros(len(design.x))
+    params[slopes] = problem.to_original(solution.params)
+    root = invert_triangular(factor)
+    bread = np.zeros((len(params), len(params)))
+    bread[np.ix_(slopes, slopes)] = root @ root.T
+    if design.level is not None:
+        projected[design.level] = ones = design.weigh(np.ones(design.shape))
+        params[design.level] = design.means(design.y[None])[0]
+        bread[design.level, design.level] = 1 / np.vdot(ones, ones)
+    return Fit(
+        params,
+        resid,
+        projected,
+        bread,
+        loadings,
+        factors,
+        solution.converged,
+        design,
+        combine(to_original, entity_slopes[slopes]),
+        combine(to_original, period_slopes[slopes]),
+        stopping,
+        solution.iterations,
+        solution.other_minima,
+    )
+
+
+def normalise(design: Design, loadings: Array, factors: Array) -> tuple[Array, Array]:
+    """Leave to the additive effects what they can fit, and fix rotation and signs.
+
+    Then F'F / T is the identity, L'L is diagonal and descending, and each factor's
+    largest value is positive.
+    """
+    if not factors.shape[1]:
+        return loadings, factors
+    entity_scale, period_scale = design.scales or map(np.ones, design.shape)
+    loadings = _off_known(loadings, design.effects.known_loadings, entity_scale)
+    factors = _off_known(factors, design.effects.known_factors, period_scale)
+    basis, triangle = np.linalg.qr(factors)
+    left, values, right = np.linalg.svd(loadings @ triangle.T, full_matrices=False)
+    factors = basis @ right.T
+    signs = np.sign(factors[np.abs(factors).argmax(axis=0), np.arange(len(values))])
+    root = np.sqrt(len(factors))
+    return left * values * signs / root, factors * signs * root
+
+
+def _off_known(columns: Array, known: Array, scale: Array) -> Array:
+    basis = orthonormal(known * scale[:, None])
+    fitted = basis @ (basis.T @ (columns * scale[:, None]))
+    return np.asarray(columns - fitted / scale[:, None])

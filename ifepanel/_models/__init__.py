@@ -1,1 +1,0 @@
-"""The models, which lead the data through every stage."""

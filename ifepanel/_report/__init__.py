@@ -1,0 +1,1 @@
+"""Summaries, tables for papers, and adapters to other libraries."""

@@ -1,0 +1,1 @@
+"""Resampling for any model: schemes, the seeded runner and the jackknives."""

@@ -1,1 +1,0 @@
-"""Results: inference, summaries and saving."""

@@ -1,0 +1,1 @@
+"""Distances between entities, their neighbours, kernels and smoothers."""

@@ -1,1 +1,0 @@
-"""Spatial HAC for results fitted elsewhere."""

@@ -1,1 +1,0 @@
-"""Choices and formulas that bias terms and covariances share."""
