@@ -12,6 +12,7 @@ from ifepanel._covariance.base import (
     available,
     register,
 )
+from ifepanel._covariance.cluster_cs import ClusterCS
 from ifepanel._covariance.conley import Conley
 from ifepanel._covariance.context import Context
 from ifepanel._covariance.hr import EntityHeteroskedastic
@@ -37,6 +38,7 @@ from ifepanel._factors.fit import Fit
 __all__ = [
     "Autocorrelated",
     "Bootstrap",
+    "ClusterCS",
     "Clustered",
     "Conley",
     "Context",
@@ -87,6 +89,7 @@ _COV_TYPES.build_in(
         "dk": DriscollKraay,
         "autocorrelated": Autocorrelated,
         "ac": Autocorrelated,
+        "cluster_cs": ClusterCS,
         "bootstrap": Bootstrap,
         "jackknife": Jackknife,
     }

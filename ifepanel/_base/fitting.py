@@ -15,6 +15,7 @@ from ifepanel._base.panel import Panel
 from ifepanel._base.refit import Refitter
 from ifepanel._base.request import Request
 from ifepanel._base.results import Outcome, Report
+from ifepanel._base.serial import serial_correlation
 from ifepanel._core.checks import listing, warn
 from ifepanel._core.options import class_of, configured, option_values
 from ifepanel._core.parallel import threads_for
@@ -34,7 +35,8 @@ def fit_panel(panel: Panel, request: Request, run: Run) -> Outcome:
     context = replace(
         panel.context(run, tuple(request.corrections)), _given=request.given
     )
-    labels = Labels(panel)
+    request.method.check(panel)
+    labels = Labels(panel, panel.used)
     method = labels.match(request.method)
     covariance = labels.match(request.covariance)
     first = {
@@ -64,9 +66,25 @@ def fit_panel(panel: Panel, request: Request, run: Run) -> Outcome:
         ]
         divisor = covariance._divisor(scores, context)
         cautions = method.cautions(panel, estimation, covariance)
+        doubts = method.doubts(panel, estimation)
+        if covariance._ignores_serial(scores):
+            doubts = _serial_doubt(panel, request, estimation) + doubts
+    for doubt in doubts if request.left_to_default else ():
+        warn(doubt, InferenceWarning)
+    cautions = doubts + cautions
     return _Pieces(
         panel, request, context, estimation, estimate, corrections, divisor, cautions
     ).outcome()
+
+
+def _serial_doubt(panel: Panel, request: Request, estimation: Estimation) -> list[str]:
+    if (correlation := serial_correlation(panel, estimation)) is None:
+        return []
+    return [
+        f"The residuals show serial correlation ({correlation:.2f} at lag 1), which "
+        f"cov_type={request.cov_name!r} assumes away, so its intervals can be far too "
+        f"short. {request.method.serial_advice}"
+    ]
 
 
 def _uncorrected(estimation: Estimation) -> Array:

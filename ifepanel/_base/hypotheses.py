@@ -131,7 +131,7 @@ def wald_contrast(
 ) -> ContrastResults:
     """Either form of the statistic; the p-value follows the reference distribution."""
     count = max(count, 1)
-    scale, df = reference(count)
+    scale, df = reference.f_form(count, matrix)
     if use_f:
         result = ContrastResults(F=wald / count, df_num=count, df_denom=df)
         result.dist_args = (count, df, 0.0, scale)

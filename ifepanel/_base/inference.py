@@ -172,7 +172,7 @@ class InferenceResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[
         if cov_p is not None or use_t is not None:
             reference = reference.overridden()
         if use_t is not None and use_t != self.use_t:
-            reference = Reference.student(self.df_resid if use_t else math.inf)
+            reference = reference.as_student(self.df_resid if use_t else math.inf)
         reference = reference.for_rows(matrix)
         return t_contrast(matrix, effect, null, cov, reference, self.df_resid)
 

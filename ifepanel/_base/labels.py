@@ -14,6 +14,7 @@ from ifepanel._covariance.base import ScoreCovariance
 from ifepanel._data.aligned import category_codes, renumbered
 from ifepanel._data.distances import resolve_distance
 from ifepanel._data.matching import align_square, match_labels
+from ifepanel._data.rows import Rows
 
 # These options are data, not tuning, so they go to every part that takes them.
 LABELLED = ("distance", "weight_matrix", "order", "clusters", "restriction")
@@ -22,8 +23,8 @@ LABELLED = ("distance", "weight_matrix", "order", "clusters", "restriction")
 class Labels:
     """Matches each value to the rows of a panel, once."""
 
-    def __init__(self, panel: Panel) -> None:
-        self.panel, self.rows, self.source = panel, panel.used, panel.used.source
+    def __init__(self, panel: Panel, rows: Rows) -> None:
+        self.panel, self.rows, self.source = panel, rows, rows.source
         self.entities = self.rows.index.entities
         self._layout: dict[str, Any] = {
             "labelled": self.source.labelled,

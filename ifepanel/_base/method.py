@@ -14,6 +14,8 @@ from ifepanel._covariance.context import Context
 from ifepanel._covariance.reference import Reference
 from ifepanel._factors.fit import Fit
 
+NO_SMALL_SAMPLE_FACTOR = {"debiased": False, "auto_df": False, "count_effects": False}
+
 
 @dataclass(frozen=True, eq=False)
 class Estimation:
@@ -39,6 +41,16 @@ class Estimation:
     uncorrected: Array | None = None
     bias_fit: Fit | None = None
     method: str | None = None
+
+    @property
+    def factors(self) -> Array | None:
+        """The (T, r) factors on which each entity has its own loadings."""
+        return None
+
+    @property
+    def root_weights(self) -> Array | None:
+        """What the sorted rows are multiplied by, if not the root of their weights."""
+        return None
 
     def reference(self, of_covariance: Reference, cov: Array) -> Reference:
         """The distribution for tests, given the covariance type's."""
@@ -81,6 +93,11 @@ class Method(ABC, Generic[P]):
     correction_base: ClassVar[type] = Correction
     additive_errors: ClassVar[bool] = True
     relates_entities: ClassVar[bool] = False
+    serial_advice: ClassVar[str] = "Use cov_type='cluster_cs'."
+
+    def check(self, panel: P) -> None:
+        """Refuse a panel that the method does not suit. Refits skip this."""
+        return
 
     @abstractmethod
     def estimate(self, panel: P, context: Context) -> Estimation:
@@ -117,4 +134,8 @@ class Method(ABC, Generic[P]):
         self, panel: P, estimation: Estimation, covariance: CovarianceType
     ) -> list[str]:
         """Notes on the finished fit. Refits skip this."""
+        return []
+
+    def doubts(self, panel: P, estimation: Estimation) -> list[str]:
+        """Signs that another method is needed. They warn if none was chosen."""
         return []

@@ -6,12 +6,14 @@ from types import SimpleNamespace
 from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
+import pandas as pd
 from statsmodels.base.model import Model
 
 from ifepanel._base.fitting import fit_panel
 from ifepanel._base.hypotheses import by_name
 from ifepanel._base.linear_results import LinearResults
 from ifepanel._base.panel import P, Panel, PanelHolder
+from ifepanel._base.placebo import read_methods, run_placebo
 from ifepanel._base.request import Methods, read_request
 from ifepanel._base.saving import Saveable
 from ifepanel._core.checks import check_flag, check_integer, listing
@@ -53,6 +55,7 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
     _methods: ClassVar[Methods]
     _blocks: ClassVar[tuple[str, ...]] = ()
     _results_type: ClassVar[type] = LinearResults
+    _placebo_methods: ClassVar[Any] = ("robust", "clustered", "cluster_cs")
     # PanelOLS codes a formula's categories as if its effects held no intercept.
     _codes_like_panelols: ClassVar[bool] = False
 
@@ -166,6 +169,64 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
         return self._results_type(
             self, self._panel, fit_panel(self._panel, request, run)
         )
+
+    def placebo(
+        self,
+        name: str | list[str],
+        reps: int = 500,
+        *,
+        methods: Any = None,
+        distance: Any = None,
+        alpha: float = 0.05,
+        rng: Seed = DEFAULT_SEED,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """How often each method finds an effect where there is none, on this panel.
+
+        Each draw gives every entity another entity's whole path of the regressor, and
+        tests its coefficient, whose true value is then zero. That shows whether the
+        intervals allow for the dependence in these data. It cannot detect bias from
+        what decided the real regressor, such as reverse causation or a shared factor.
+
+        Parameters
+        ----------
+        name : str or list of str
+            A regressor or a term. Several columns move together, and their rates are
+            averaged. Name a regressor's squares and interactions with it.
+        reps : int
+            The number of draws.
+        methods : list or dict, optional
+            Names of methods and covariance types, or ``fit``'s arguments by label.
+            Bandwidths stay at what the real data choose.
+        distance : DataFrame or distance object, optional
+            Keep neighbours alike: they get the paths of entities that are neighbours.
+        alpha : float
+            The size of the tests.
+        rng, n_jobs, progress
+            As in ``fit``.
+
+        Returns
+        -------
+        DataFrame
+            One row for each method: its ``rejection_rate``, that rate's
+            ``simulation_error``, the mean ``interval_length``, and how many fits
+            ``failed``. :func:`ifepanel.plots.placebo` draws it.
+
+        Examples
+        --------
+        >>> from ifepanel import simulate
+        >>> model = simulate.kim_panel(49, 15, serial=0.9, rng=0).model()
+        >>> table = model.placebo("x", 40, methods=["robust", "cluster_cs"])
+        >>> bool(table["rejection_rate"].diff().iloc[-1] < -0.1)
+        True
+        """
+        given = self._placebo_methods if methods is None else methods
+        chosen, run = (
+            read_methods(given, self._methods),
+            Run.read(rng, n_jobs, progress),
+        )
+        return run_placebo(self, self._panel, name, chosen, distance, alpha, reps, run)
 
     @property
     def _rows(self) -> Rows:

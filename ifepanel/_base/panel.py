@@ -70,6 +70,11 @@ class Panel(Saveable, kind="Panel"):
         return self.grid.residual_degrees(self.n_factors)
 
     @property
+    def per_period(self) -> int:
+        """The additive effects that each period has."""
+        return int(self.grid.design.effects.known_loadings.shape[1])
+
+    @property
     def constant(self) -> Array | None:
         """The combination of the regressors that equals one, if there is one."""
         return self.grid.constant
@@ -104,6 +109,8 @@ class Panel(Saveable, kind="Panel"):
             run.progress,
             _seed=run.seed,
             _tested=np.eye(count)[slopes],
+            _names=self.rows.x_names,
+            _per_period=self.per_period,
             _only_effect=self.only_effect,
         )
 

@@ -36,6 +36,7 @@ class Request:
     method: Method[Any]
     method_keys: dict[str, str]
     cov_name: str
+    left_to_default: bool
     covariance: CovarianceType
     corrections: dict[str, Any]
     for_corrections: dict[str, Any]
@@ -84,6 +85,7 @@ def read_request(
         replace(configured(chosen, of_method), **solver),
         keys,
         cov_name,
+        cov_type is None,
         covariance,
         corrections,
         {name: value for name, value in given.items() if name not in taken},

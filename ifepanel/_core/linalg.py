@@ -1,5 +1,6 @@
 """Small linear-algebra steps that do not depend on the units of the columns."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,11 +11,12 @@ from scipy.linalg import blas
 from ifepanel._core.typing import Array
 
 RANK_TOLERANCE = 1e-10
+_PASSES = 4
 
 
 def flatten(stack: Array) -> Array:
     """A (variable, ...) stack as one row per variable, even with no variables."""
-    return stack.reshape(len(stack), int(np.prod(stack.shape[1:])))
+    return stack.reshape(len(stack), math.prod(stack.shape[1:]))
 
 
 def gram(stack: Array) -> Array:
@@ -178,6 +180,25 @@ def principal_components(matrix: Array, count: int) -> tuple[Array, Array]:
         return leading_eigenpairs(matrix.T @ matrix, count)
     values, left = leading_eigenpairs(matrix @ matrix.T, count)
     return values, orthonormal(matrix.T @ left)
+
+
+def leading_directions(matrix: Array, count: int) -> tuple[Array, Array]:
+    """Rough ``principal_components``, from a few passes; good where they stand out."""
+    guess = np.random.default_rng(0).standard_normal((matrix.shape[1], count))
+    for _ in range(_PASSES):
+        guess = orthonormal(matrix.T @ (matrix @ guess))
+    values, turn = np.linalg.eigh(gram((matrix @ guess).T))
+    return values[::-1], guess @ turn[:, ::-1]
+
+
+def square_root(matrix: Array) -> tuple[Array, Array]:
+    """R with matrix = R R', and its left inverse; the rank is judged free of units."""
+    units = np.sqrt(np.abs(matrix.diagonal()))
+    units[units == 0] = 1
+    values, vectors = np.linalg.eigh(matrix / np.outer(units, units))
+    kept = values > 1e-14 * values.max(initial=0)
+    lengths, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    return units[:, None] * vectors * lengths, (vectors / lengths).T / units
 
 
 class Step(NamedTuple):

@@ -98,6 +98,8 @@ class CovarianceType(ABC):
     description: ClassVar[str] = ""
     auto_correction: ClassVar[tuple[str, ...]] = ()
 
+    _serial_free: ClassVar[bool] = False
+
     debiased: bool = False
 
     @abstractmethod
@@ -112,6 +114,10 @@ class CovarianceType(ABC):
     def _counts_parameters(self) -> bool:
         """Whether it allows for the degrees of freedom that the fit has used."""
         return self.debiased
+
+    def _ignores_serial(self, scores: Scores) -> bool:
+        """Whether it assumes that errors are serially uncorrelated."""
+        return self._serial_free
 
     def _divisor(self, scores: Scores, context: Context) -> int:
         """The covariance is multiplied by nobs over this number."""

@@ -66,6 +66,9 @@ class Conley(ScoreCovariance):
     lags: int = 0
     kernel: KernelLike = "rectangular"
 
+    def _ignores_serial(self, scores: Scores) -> bool:
+        return not self.lags
+
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         metric, kernel = metric_for(fit, self.distance), get_kernel(self.kernel)
         bandwidth = read_bandwidth("bandwidth", self.bandwidth)

@@ -44,6 +44,9 @@ class Context:
     _seed: int
     # The combinations of the coefficients that tuning rules serve by default.
     _tested: Array
+    _names: list[str]
+    # The additive effects that each period has.
+    _per_period: int
     # The rows' codes, if the model has exactly one categorical effect.
     _only_effect: Callable[[], Array | None]
     # The names of the options that the user set.

@@ -28,7 +28,7 @@ class EntityHeteroskedastic(ScoreCovariance):
     description = (
         "Standard errors allow each entity its own variance, but no correlation."
     )
-    _needs_additive_errors = True
+    _needs_additive_errors = _serial_free = True
 
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         cells = fit._cells

@@ -57,7 +57,7 @@ class Unadjusted(_PanelOLSType):
     """
 
     description = "Standard errors assume homoskedastic, uncorrelated errors."
-    _needs_additive_errors = True
+    _needs_additive_errors = _serial_free = True
 
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         return Estimate(fit.bread * fit.ssr / fit.nobs)
@@ -76,6 +76,7 @@ class Robust(_PanelOLSType):
     """
 
     description = "Standard errors allow for heteroskedasticity, but no correlation."
+    _serial_free = True
 
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         return Estimate(sandwich(fit))
@@ -125,6 +126,11 @@ class Clustered(_PanelOLSType):
             )
         return given
 
+    def _ignores_serial(self, scores: Scores) -> bool:
+        return not self.cluster_entity and not any(
+            is_nested(scores.entities, codes) for codes in self._dimensions(scores)
+        )
+
     def _counts_effects(self, scores: Scores, context: Context) -> bool:
         """A single effect that the clusters nest uses none of their freedom."""
         dimensions, effect = self._dimensions(scores), context._only_effect()
@@ -160,6 +166,9 @@ class Clustered(_PanelOLSType):
 class _LagWindow(_PanelOLSType):
     kernel: str | None = None
     bandwidth: float | None = None
+
+    def _ignores_serial(self, scores: Scores) -> bool:
+        return self.bandwidth == 0
 
     def _long_run(
         self, scores: Scores, strips: Iterable[Array], pooled: bool

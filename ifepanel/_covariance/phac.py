@@ -97,6 +97,9 @@ class PanelHAC(ScoreCovariance):
     neighbor_distance: float | None = None
     restriction: Any = None
 
+    def _ignores_serial(self, scores: Scores) -> bool:
+        return self.time_bandwidth == 0
+
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         metric, kernel = metric_for(fit, self.distance), get_kernel(self.kernel)
         fixed_b = check_flag("fixed_b", self.fixed_b)

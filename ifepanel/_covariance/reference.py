@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 from ifepanel._core.checks import warn
-from ifepanel._core.linalg import quadratic_form
+from ifepanel._core.linalg import quadratic_form, square_root
 from ifepanel._core.typing import Array
 from ifepanel._resampling.intervals import drawn_critical_values, drawn_pvalues
 from ifepanel.exceptions import InferenceWarning
@@ -48,6 +48,10 @@ class Reference:
         """(scale, df) for so many restrictions."""
         return self.table[min(max(count, 1), len(self.table)) - 1]
 
+    def f_form(self, count: int, matrix: Array) -> tuple[float, float]:
+        """(scale, df) for the joint test of these rows, of rank ``count``."""
+        return self(count)
+
     @property
     def is_tabulated(self) -> bool:
         return type(self) is Reference
@@ -59,6 +63,10 @@ class Reference:
     def overridden(self) -> "Reference":
         """What serves when a test is given another covariance or distribution."""
         return Reference(table=self.table)
+
+    def as_student(self, df: float) -> "Reference":
+        """What serves when a test asks for a t distribution, or for the normal."""
+        return Reference.student(df)
 
     def for_rows(self, matrix: Array) -> "Reference":
         """What serves for t tests of these rows."""
@@ -83,7 +91,7 @@ class Reference:
 
     def wald_pvalue(self, wald: float, count: int, matrix: Array, cov: Array) -> float:
         """The p-value of a joint test; ``cov`` is the rows' own, of rank ``count``."""
-        scale, df = self(count)
+        scale, df = self.f_form(count, matrix)
         if math.isinf(df):
             return float(stats.chi2.sf(wald / scale, count))
         return float(stats.f.sf(wald / count / scale, count, df))
@@ -168,3 +176,88 @@ class DrawnStatistics(Reference):
                 InferenceWarning,
             )
         return critical
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Satterthwaite(Reference):
+    """t and F distributions whose degrees of freedom depend on what is tested.
+
+    The covariance is like a sum of independent terms, with the means G_i. ``total`` is
+    their sum, and ``terms`` any (M, K, K) stack with the same sum of products of
+    entries. Joint tests use Hotelling's T-squared (Pustejovsky and Tipton 2018).
+    """
+
+    saved_as = "Satterthwaite"
+    total: Array
+    terms: Array
+    least: float
+    most: float
+
+    def transformed(self, matrix: Array, factor: float) -> Self:
+        total, terms = (matrix @ part @ matrix.T for part in (self.total, self.terms))
+        return replace(self, total=total, terms=terms)
+
+    def effective_count(self, matrix: Array) -> float:
+        """How many equal terms would estimate these rows' covariance as well."""
+        whiten = square_root(matrix @ self.total @ matrix.T)[1] @ matrix
+        terms, count = whiten @ self.terms @ whiten.T, len(whiten)
+        spread = np.sum(np.einsum("mkk->m", terms) ** 2) + np.sum(terms**2)
+        return float(count * (count + 1) / spread) if count else self.most
+
+    def f_form(self, count: int, matrix: Array) -> tuple[float, float]:
+        effective = min(max(self.effective_count(matrix), self.least), self.most)
+        df = max(effective - count + 1, 1.0)
+        return (df + count - 1) / df, df
+
+    def _row_degrees(self, matrix: Array) -> Array:
+        return np.array([self.f_form(1, row[None])[1] for row in matrix])
+
+    def pvalues(self, t: Array, matrix: Array, errors: Array) -> Array:
+        return np.asarray(2 * stats.t.sf(np.abs(t), self._row_degrees(matrix)))
+
+    def critical_values(self, alpha: float, matrix: Array, errors: Array) -> Array:
+        return np.asarray(stats.t.isf(alpha / 2, self._row_degrees(matrix)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BiasAware(Reference):
+    """Another distribution, moved out by each coefficient's worst bias."""
+
+    saved_as = "bias-aware"
+    unbiased: Reference
+    worst_bias: Array
+
+    @classmethod
+    def around(cls, unbiased: Reference, worst_bias: Array) -> "BiasAware":
+        return cls(table=unbiased.table, unbiased=unbiased, worst_bias=worst_bias)
+
+    def transformed(self, matrix: Array, factor: float) -> Self:
+        unbiased = self.unbiased.transformed(matrix, factor)
+        return replace(
+            self, unbiased=unbiased, worst_bias=np.abs(matrix) @ self.worst_bias
+        )
+
+    def overridden(self) -> Reference:
+        return replace(self, unbiased=self.unbiased.overridden())
+
+    def as_student(self, df: float) -> Reference:
+        return self.around(Reference.student(df), self.worst_bias)
+
+    def _shifts(self, matrix: Array, errors: Array) -> Array:
+        return np.asarray(
+            np.abs(matrix) @ self.worst_bias / np.where(errors > 0, errors, np.inf)
+        )
+
+    def pvalues(self, t: Array, matrix: Array, errors: Array) -> Array:
+        beyond = np.maximum(np.abs(t) - self._shifts(matrix, errors), 0)
+        return self.unbiased.pvalues(beyond, matrix, errors)
+
+    def critical_values(self, alpha: float, matrix: Array, errors: Array) -> Array:
+        critical = self.unbiased.critical_values(alpha, matrix, errors)
+        return np.asarray(critical + self._shifts(matrix, errors))
+
+    def wald_pvalue(self, wald: float, count: int, matrix: Array, cov: Array) -> float:
+        """The biases lengthen the standardised gap by at most their lengths' sum."""
+        reach = np.linalg.norm(square_root(cov)[1] @ matrix, axis=0) @ self.worst_bias
+        beyond = float(np.maximum(np.sqrt(wald) - reach, 0) ** 2)
+        return self.unbiased.wald_pvalue(beyond, count, matrix, cov)

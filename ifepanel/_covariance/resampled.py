@@ -67,6 +67,9 @@ class _Resampled(ScoreCovariance):
             raise ValueError("Resampling needs at least two clusters; there is one.")
         return codes
 
+    def _ignores_serial(self, scores: Scores) -> bool:
+        return not is_nested(scores.entities, self._codes(scores))
+
     def _notes(self, context: Context) -> list[str]:
         note = (
             "The refits leave out the bias correction, which does not change the "
@@ -122,6 +125,9 @@ class Bootstrap(_Resampled):
     @property
     def _resamples_entities(self) -> bool:
         return self.scheme == "entities"
+
+    def _ignores_serial(self, scores: Scores) -> bool:
+        return self.block_length == 1 or super()._ignores_serial(scores)
 
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         scheme, count, options = choose("scheme", self.scheme, _SCHEMES)(self, fit)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ifepanel._core.checks import warn
-from ifepanel._core.linalg import gram, group_sums
+from ifepanel._core.linalg import gram, group_sums, square_root
 from ifepanel._core.scores import Scores
 from ifepanel._core.typing import Array
 from ifepanel._space.smoothers import Smoother, smooth_stack
@@ -71,18 +71,13 @@ class RelativeEigenvalues:
     """
 
     def __init__(self, covs: Array, bread: Array) -> None:
-        self.covs, units = covs, np.sqrt(np.abs(bread.diagonal()))
-        units[units == 0] = 1
-        values, vectors = np.linalg.eigh(bread / np.outer(units, units))
-        kept = values > 1e-14 * values.max(initial=0)
-        lengths, vectors = np.sqrt(values[kept]), vectors[:, kept]
-        inverse = (vectors / lengths).T / units
+        self.covs, self._variances = covs, bread.diagonal()
+        root, inverse = square_root(bread)
         self.values, turn = np.linalg.eigh(inverse @ covs @ inverse.T)
         # covs = axes diag(values) axes', and duals' axes is the identity.
-        self.axes = (units[:, None] * vectors * lengths) @ turn
+        self.axes = root @ turn
         self.duals = inverse.T @ turn
         self.floor = _ROUNDING * np.abs(self.values).max(axis=-1, initial=0)
-        self._units = units
 
     @property
     def indefinite(self) -> Array:
@@ -94,7 +89,7 @@ class RelativeEigenvalues:
         return np.asarray(self.covs + missing @ missing.swapaxes(-1, -2))
 
     def warn_of_negative_variance(self) -> None:
-        if (self.covs.diagonal() < -self.floor * self._units**2).any():
+        if (self.covs.diagonal() < -self.floor * self._variances).any():
             warn(
                 "A variance was estimated as negative before the covariance was "
                 "repaired, so its standard error is unreliable. Try a smaller "

@@ -60,6 +60,9 @@ class UnknownClusters(ScoreCovariance):
     threshold: float | str = 0.2
     lags: int | None = None
 
+    def _ignores_serial(self, scores: Scores) -> bool:
+        return self.lags == 0
+
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         cells, (n_entities, n_periods) = fit._cells, fit.shape
         constant = read_constant(self.threshold)

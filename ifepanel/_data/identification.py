@@ -1,5 +1,8 @@
 """Find and explain regressors that the model cannot tell from something else."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from ifepanel._core.checks import listing, warn
@@ -85,6 +88,13 @@ def fit_grid(
     grid: Grid, n_factors: int, stopping: Stopping, starts: Array | None = None
 ) -> Fit:
     """Least squares, with errors that name the regressors."""
+    with naming_regressors(grid, n_factors):
+        return least_squares(grid.design, n_factors, stopping, starts)
+
+
+@contextmanager
+def naming_regressors(grid: Grid, n_factors: int) -> Iterator[None]:
+    """Run a solver, and put names into its errors."""
     (n_entities, n_periods), size = grid.shape, np.prod(grid.shape)
     if n_factors and size > _LARGE_GRID and len(grid.rows.y) < SPARSE_SHARE * size:
         raise MemoryError(
@@ -95,7 +105,7 @@ def fit_grid(
         )
     try:
         with threads_for(float(size * (len(grid.rows.x) + 1))):
-            return least_squares(grid.design, n_factors, stopping, starts)
+            yield
     except UnidentifiedError as error:
         raise _unidentified(grid, error.columns, error.runaway) from None
 

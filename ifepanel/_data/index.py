@@ -79,6 +79,11 @@ class PanelIndex:
         order = self._layout[1]
         return values if order is None else values.take(order, axis=-1)
 
+    def first_rows(self, count: int) -> Array:
+        """The positions of so many rows, from the start of the sorted order."""
+        order = self._layout[1]
+        return np.arange(min(count, len(self))) if order is None else order[:count]
+
     def unsort(self, values: Array) -> Array:
         """The inverse of ``sort``, as a new array."""
         unsorted, order = np.empty_like(values), self._layout[1]

@@ -37,7 +37,7 @@ _ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
-class _Point:
+class Point:
     """Coefficients and factors, with the rows' parameters at their best.
 
     ``offset`` is the sum of the other side's additive effects and the categories'.
@@ -54,7 +54,7 @@ class _Point:
 
 @dataclass(frozen=True)
 class _Attempt:
-    point: _Point
+    point: Point
     converged: bool
     runaway: bool
     iterations: int
@@ -74,19 +74,19 @@ class IncompleteProblem:
         self.groups = np.ascontiguousarray(effects.groups)
         self.total = float(np.sum(weights * stack[0] ** 2))
 
-    def point(self, params: Array, factors: Array, offset: Array) -> _Point:
+    def point(self, params: Array, factors: Array, offset: Array) -> Point:
         width, known = factors.shape[1], self.known_factors
         factors = orthonormal(np.hstack([known, factors]))[:, known.shape[1] :]
         rows = RowRegression(np.hstack([factors, known]), self.weights)
         resid, slopes = rows.fit(combine(np.append(1, -params), self.stack) - offset)
         weighted = self.weights * resid
         ssr = float(np.vdot(weighted, resid))
-        return _Point(params, factors, offset, rows, slopes[:, :width], weighted, ssr)
+        return Point(params, factors, offset, rows, slopes[:, :width], weighted, ssr)
 
-    def start(self, params: Array, factors: Array) -> _Point:
+    def start(self, params: Array, factors: Array) -> Point:
         return self.point(params, factors, np.zeros(self.weights.shape))
 
-    def structured(self, point: _Point) -> bool:
+    def structured(self, point: Point) -> bool:
         """Whether the residuals hold more than noise, for another fit to take up."""
         roots = np.sqrt(np.where(self.weights > 0, self.weights, 1))
         leading = principal_components(point.weighted_resid / roots, 1)[0][0]
@@ -107,7 +107,7 @@ class IncompleteProblem:
 
     def minimise(
         self,
-        point: _Point,
+        point: Point,
         stopping: Stopping,
         near: bool = False,
         to_beat: float = np.inf,
@@ -158,7 +158,7 @@ class IncompleteProblem:
 class _Quadratic:
     """The objective's local model; unknowns are the coefficients, then the rest."""
 
-    def __init__(self, problem: IncompleteProblem, point: _Point) -> None:
+    def __init__(self, problem: IncompleteProblem, point: Point) -> None:
         self.problem, self.point = problem, point
         self.width = point.factors.shape[1]
         loadings = np.hstack([point.loadings, problem.known_loadings])
@@ -207,7 +207,7 @@ class _Quadratic:
         self._factor_part(image)[...] += resid.T @ slopes[:, : self.width]
         return image
 
-    def moved(self, step: Array) -> _Point:
+    def moved(self, step: Array) -> Point:
         point, additive = self.point, step.copy()
         self._factor_part(additive)[...] = 0
         return self.problem.point(

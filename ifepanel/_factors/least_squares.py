@@ -8,9 +8,11 @@ from ifepanel._core.linalg import (
     combine,
     dependent_columns,
     flatten,
+    gram,
     invert_triangular,
     norms,
     orthonormal,
+    square_root,
     subtract_product,
     transform_in_place,
     triangular_factor,
@@ -184,10 +186,7 @@ def assemble(
     root = invert_triangular(factor)
     bread = np.zeros((len(params), len(params)))
     bread[np.ix_(slopes, slopes)] = root @ root.T
-    if design.level is not None:
-        projected[design.level] = ones = design.weigh(np.ones(design.shape))
-        params[design.level] = design.means(design.y[None])[0]
-        bread[design.level, design.level] = 1 / np.vdot(ones, ones)
+    _add_level(design, params, projected, bread)
     return Fit(
         params,
         resid,
@@ -203,6 +202,48 @@ def assemble(
         solution.iterations,
         solution.other_minima,
     )
+
+
+def linear_fit(
+    design: Design,
+    slopes: Array,
+    weights: Array,
+    resid: Array,
+    loadings: Array,
+    factors: Array,
+    stopping: Stopping,
+) -> Fit:
+    """The fit of another estimator, whose slopes' errors are <``weights``, errors>."""
+    count, block = len(design.x), np.ix_(design.slopes, design.slopes)
+    params, bread = np.zeros(count), np.zeros((count, count))
+    params[design.slopes], bread[block] = slopes, gram(weights)
+    root = square_root(bread[block])[1]
+    mixing = np.zeros((count, len(slopes)))
+    mixing[design.slopes] = root.T @ root
+    projected = combine(mixing, weights)
+    _add_level(design, params, projected, bread)
+    none = np.zeros((count, 0, 0))
+    return Fit(
+        params,
+        resid,
+        projected,
+        bread,
+        loadings,
+        factors,
+        True,
+        design,
+        none,
+        none,
+        stopping,
+    )
+
+
+def _add_level(design: Design, params: Array, projected: Array, bread: Array) -> None:
+    """An intercept that the effects absorb is estimated by the mean outcome."""
+    if design.level is not None:
+        projected[design.level] = ones = design.weigh(np.ones(design.shape))
+        params[design.level] = design.means(design.y[None])[0]
+        bread[design.level, design.level] = 1 / np.vdot(ones, ones)
 
 
 def normalise(design: Design, loadings: Array, factors: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from ifepanel.plots._estimates import (
     factor_sensitivity,
 )
 from ifepanel.plots._factors import factors, loadings, scree
+from ifepanel.plots._placebo import placebo
 
 __all__ = [
     "bandwidth_sensitivity",
@@ -17,6 +18,7 @@ __all__ = [
     "factor_sensitivity",
     "factors",
     "loadings",
+    "placebo",
     "rejection_surface",
     "residual_correlation",
     "scree",

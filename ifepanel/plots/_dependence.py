@@ -57,7 +57,7 @@ def residual_correlation(
     given = (
         result.cov_kwds.get("distance", "correlation") if distance is None else distance
     )
-    metric = Labels(result._panel).distance(given)
+    metric = Labels(result._panel, result._panel.rows).distance(given)
     if not isinstance(metric, Metric):
         raise ValueError(
             "The plot needs a distance that is not itself made from the correlations. "

@@ -57,7 +57,8 @@ def test_the_same_names_and_arguments():
         kinds = {argument[1] for argument in today[name]}
         for position, (argument, kind, default) in enumerate(released):
             if kind.startswith("VAR"):
-                assert kind in kinds or not today[name], (name, argument)
+                # wald_test now spells out the three keywords that **linearmodels took.
+                assert kind in kinds or argument == "linearmodels", (name, argument)
                 continue
             assert argument in arguments, (name, argument)
             if kind == "POSITIONAL_OR_KEYWORD":

@@ -46,6 +46,11 @@ class _GLSOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
+class _KnownCrossSection(KnownWeights):
+    _serial_free = True
+
+
+@dataclass(frozen=True, kw_only=True)
 class GLS(_GLSOptions, Reweighted):
     """``method="gls"``; :class:`EfficientPC` describes it and its options."""
 
@@ -54,7 +59,7 @@ class GLS(_GLSOptions, Reweighted):
         "2017)."
     )
     default_covariance = "gls"
-    own_covariances: ClassVar = {"gls": KnownWeights}
+    own_covariances: ClassVar = {"gls": _KnownCrossSection}
     corrections = CORRECTIONS
 
     def reweigh(self, fit: Fit, context: Context) -> FactorEstimation:
@@ -212,6 +217,7 @@ class EfficientPC(_GLSOptions, ImpliesMethod):
         "covariance (Bai and Liao 2017)."
     )
     _method = GLS
+    _serial_free = True
 
 
 def _cautions(sigma: Array, n_periods: int) -> tuple[str, ...]:

@@ -9,10 +9,12 @@ from ifepanel._base.correction import CORRECTIONS
 from ifepanel._base.method import Estimation, Method
 from ifepanel._core.checks import warn
 from ifepanel._core.options import NOT_AN_OPTION
+from ifepanel._core.typing import Array
 from ifepanel._covariance.base import CovarianceType
 from ifepanel._covariance.context import Context
 from ifepanel._data.identification import low_rank_note
-from ifepanel._estimators.ife.panel import FactorPanel
+from ifepanel._estimators.ife.diagnostics.lost_factor import has_lost_factor
+from ifepanel._estimators.ife.panel import FactorPanel, read_stopping
 from ifepanel._factors.descent import Stopping
 from ifepanel._factors.fit import Fit
 from ifepanel.exceptions import InferenceWarning
@@ -27,14 +29,28 @@ class FactorEstimation(Estimation):
 
     reported: Fit
 
+    @classmethod
+    def of(cls, fit: Fit) -> "FactorEstimation":
+        return cls(fit, converged=fit.converged, bias_fit=fit, reported=fit)
+
+    @property
+    def factors(self) -> Array:
+        return self.reported.factors
+
 
 @dataclass(frozen=True, kw_only=True)
 class FactorMethod(Method[FactorPanel]):
     """The fields are the solver's, which ``fit`` takes for every method."""
 
+    serial_advice = "Use fit(method='damped'), or cov_type='cluster_cs'."
+
     tol: float = field(default=Stopping.tol, metadata=NOT_AN_OPTION)
     maxiter: int = field(default=Stopping.maxiter, metadata=NOT_AN_OPTION)
     start_params: Any = field(default=None, metadata=NOT_AN_OPTION)
+
+    @property
+    def stopping(self) -> Stopping:
+        return read_stopping(self.tol, self.maxiter)
 
     def least_squares(self, panel: FactorPanel) -> Fit:
         return panel.least_squares(self.tol, self.maxiter, self.start_params)
@@ -59,10 +75,18 @@ class LeastSquares(FactorMethod):
     corrections = CORRECTIONS
 
     def estimate(self, panel: FactorPanel, context: Context) -> FactorEstimation:
-        fit = self.least_squares(panel)
-        return FactorEstimation(
-            fit, converged=fit.converged, bias_fit=fit, reported=fit
-        )
+        return FactorEstimation.of(self.least_squares(panel))
+
+    def doubts(self, panel: FactorPanel, estimation: Estimation) -> list[str]:
+        assert isinstance(estimation, FactorEstimation)
+        if estimation.method or not has_lost_factor(estimation.reported):
+            return []
+        return [
+            "The regressors' dominant patterns give another estimate than the rest of "
+            "their variation. A factor may have been lost, which biases least squares "
+            "under any cov_type; or effects differ between the long and the short run. "
+            "Compare with fit(method='damped')."
+        ]
 
     @classmethod
     def accepts(cls, covariance: type[CovarianceType]) -> bool:

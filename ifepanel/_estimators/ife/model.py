@@ -68,6 +68,7 @@ class PanelIFE(PanelModel[FactorPanel], kind="PanelIFE"):
     _methods = METHODS
     _results_type = PanelIFEResults
     _codes_like_panelols = True
+    _placebo_methods = ("shac", "clustered", "cluster_cs", "damped")
 
     def __init__(
         self,
@@ -218,8 +219,11 @@ class PanelIFE(PanelModel[FactorPanel], kind="PanelIFE"):
             alternative to keywords. One that none of them uses is an error. One that
             the covariance takes goes to it alone; write ``method_lags`` for the
             method's.
-        method : {"ls", "gls", "fgls"}, optional
-            How the coefficients are estimated; by default least squares. "gls" and
+        method : {"ls", "damped", "awz", "gls", "fgls"}, optional
+            How the coefficients are estimated; by default least squares. "damped" is
+            this package's own guard against weak or lost factors, with "cluster_cs".
+            "awz" is the published one, with "robust" and a bias-aware interval; its
+            option ``n_weak`` is how many factors may be weak, by default all. "gls" and
             "fgls" take the options of :class:`~ifepanel.covariance.EfficientPC` and
             :class:`~ifepanel.covariance.FeasibleGLS`, and as a ``cov_type`` each stands
             for that method with its own covariance.

@@ -31,9 +31,7 @@ class FactorPanel(Panel, kind="FactorPanel"):
 
     def least_squares(self, tol: float, maxiter: int, start_params: Any) -> Fit:
         """The fit, kept for the next call that asks for the same one."""
-        stopping = Stopping(
-            check_number("tol", tol, 0, 1), check_integer("maxiter", maxiter, 1)
-        )
+        stopping = read_stopping(tol, maxiter)
         start = None if start_params is None else self._start(start_params)
         key = stopping, None if start is None else start.tobytes()
         if self._fitted is None or self._fitted[0] != key:
@@ -53,6 +51,12 @@ class FactorPanel(Panel, kind="FactorPanel"):
                 f"start_params needs a number for each of {listing(names)}."
             )
         return np.linalg.solve(self.to_user, start)
+
+
+def read_stopping(tol: float, maxiter: int) -> Stopping:
+    return Stopping(
+        check_number("tol", tol, 0, 1), check_integer("maxiter", maxiter, 1)
+    )
 
 
 def factor_panel(

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ifepanel._base.method import Estimation, Method, ModelBased
+from ifepanel._base.method import NO_SMALL_SAMPLE_FACTOR, Estimation, Method, ModelBased
 from ifepanel._core.checks import check_integer, listing, warn
 from ifepanel._core.options import NOT_AN_OPTION, option_values
 from ifepanel._core.scores import RowScores
@@ -39,6 +39,8 @@ from ifepanel._estimators.nonlinear.targets import Coefficients, Target
 class ObservedInformation(ModelBased):
     """The inverse of minus the Hessian."""
 
+    _serial_free = True
+
     debiased: bool = field(default=False, init=False)
 
 
@@ -53,6 +55,10 @@ class LikelihoodEstimation(Estimation):
 
     maximum: Maximum
     target: CorrectedTarget
+
+    @property
+    def root_weights(self) -> Array:
+        return np.sqrt(self.target.precision.weights)
 
     def reference(self, of_covariance: Reference, cov: Array) -> Reference:
         drawn = self.target.corrected.t_draws
@@ -83,9 +89,7 @@ class MaximumLikelihood(Method[BinaryPanel]):
     @classmethod
     def covariance_defaults(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         """As in statsmodels, a likelihood has no small-sample factor unless asked."""
-        if given.get("debiased"):
-            return {}
-        return {"debiased": False, "auto_df": False, "count_effects": False}
+        return {} if given.get("debiased") else NO_SMALL_SAMPLE_FACTOR
 
     def estimate(self, panel: BinaryPanel, context: Context) -> LikelihoodEstimation:
         maxiter = check_integer("maxiter", self.maxiter, 1)

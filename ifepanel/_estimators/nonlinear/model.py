@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 from ifepanel._base.model import PanelModel
+from ifepanel._base.placebo import read_methods
 from ifepanel._core.checks import check_flag, listing
 from ifepanel._core.options import merge_options
 from ifepanel._core.typing import DEFAULT_SEED, Seed
@@ -31,6 +32,12 @@ class _PanelBinary(PanelModel[BinaryPanel]):
     _link: ClassVar[Link]
     _methods: ClassVar = {"ml": MaximumLikelihood}
     _results_type = PanelBinaryResults
+    _placebo_methods: ClassVar = {
+        name: {**arguments, "bias_correction": "analytical"}
+        for name, arguments in read_methods(
+            ["expected", "clustered", "cluster_cs"], ()
+        ).items()
+    }
 
     def __init__(
         self,

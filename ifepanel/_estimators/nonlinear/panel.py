@@ -25,7 +25,6 @@ from ifepanel._estimators.nonlinear.sample import (
 )
 
 _WORKING_COPIES = 8
-_FEWEST_LAG_PAIRS = 20
 
 
 class _Reading(NamedTuple):
@@ -75,6 +74,10 @@ class BinaryPanel(Panel, kind="BinaryPanel"):
     @property
     def df_resid(self) -> int:
         return len(self.sample.sign) - len(self.rows.x) - self.n_effects
+
+    @property
+    def per_period(self) -> int:
+        return int(self.effects.time)
 
     @property
     def constant(self) -> None:
@@ -194,18 +197,3 @@ def _which_entities(rows: Rows, position: int) -> str:
     if np.allclose(one_value[codes], column, rtol=1e-12, atol=0):
         return "every entity"
     return "every entity whose outcome varies"
-
-
-def lagged_outcomes(panel: BinaryPanel) -> list[str]:
-    """The regressors that equal the outcome of the period before."""
-    sample = panel.sample
-    follows = (np.diff(sample.entity) == 0) & (np.diff(sample.period) == 1)
-    if follows.sum() < _FEWEST_LAG_PAIRS:
-        return []
-    previous = sample.sign[:-1][follows] > 0
-    columns = sample.exog[1:, sample.n_dummies :].T
-    return [
-        name
-        for name, column in zip(panel.rows.x_names, columns, strict=True)
-        if np.array_equal(column[follows], previous)
-    ]

@@ -125,7 +125,7 @@ def cross_sectional_dependence(fit: Fit) -> DiagnosticTest:
         statistic,
         float(stats.norm.sf(statistic)),
         "N(0, 1), upper tail",
-        "use 'shac' or 'shac_refined'; check n_factors",
+        "use 'cluster_cs' or method='damped'; check n_factors",
     )
 
 
@@ -153,5 +153,5 @@ def serial_correlation(fit: Fit, lag: int) -> DiagnosticTest:
         statistic,
         float(2 * stats.t.sf(abs(statistic), len(sums) - 1)),
         f"t({len(sums) - 1})",
-        "use 'shac_refined' with time_bandwidth, or 'phac'",
+        "use method='damped', or 'cluster_cs'",
     )

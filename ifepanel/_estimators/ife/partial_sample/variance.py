@@ -37,6 +37,7 @@ class PartialSample(CovarianceType):
         "entities (Bai 2009)."
     )
     auto_correction = ("cs",)
+    _serial_free = True
 
     n_sub: int | None = None
     reps: int = 20

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ifepanel._core.linalg import combine
+from ifepanel._core.scores import Scores
 from ifepanel._covariance.base import CovarianceType, Estimate
 from ifepanel._covariance.context import Context
 from ifepanel._covariance.reference import Reference
@@ -56,6 +57,9 @@ class RefinedSpatialHAC(CovarianceType):
     distance: Any = "correlation"
     bandwidth: float | None = None
     time_bandwidth: float | None = None
+
+    def _ignores_serial(self, scores: Scores) -> bool:
+        return not self.time_bandwidth
 
     def estimate(self, fit: Fit, context: Context) -> Estimate:
         found = refine(fit, context, self.distance, self.bandwidth, self.time_bandwidth)

@@ -48,6 +48,7 @@ class SpatialHAC(CovarianceType):
         "Standard errors allow for cross-sectional dependence (Gong and Kim 2024)."
     )
     auto_correction = ("shac",)
+    _serial_free = True
 
     distance: Any = "correlation"
     bandwidth: Any = None

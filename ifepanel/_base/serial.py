@@ -1,0 +1,67 @@
+"""A cheap check for serial correlation, for covariances that assume there is none."""
+
+import math
+
+import numpy as np
+
+from ifepanel._base.method import Estimation
+from ifepanel._base.panel import Panel
+from ifepanel._core.linalg import group_sums
+from ifepanel._data.grid import known_factor_basis
+
+_MOST_ROWS = 100_000
+# It must be both this large, and this many standard errors from zero.
+_MATERIAL, _CLEAR = 0.1, 3.0
+_SPARE_PERIODS = 3
+
+
+def serial_correlation(panel: Panel, estimation: Estimation) -> float | None:
+    """The residuals' correlation at lag one, if it is clear and material.
+
+    Each entity's own ratio is set against the one that fitting its effects and
+    loadings would cause by itself. In a large panel the first entities stand for all.
+    """
+    rows, scores = panel.used, estimation.scores
+    cells = scores._cells
+    if cells.times is None:
+        return None
+    ends = cells.entity_counts.cumsum()
+    sizes = cells.entity_counts[: np.searchsorted(ends, _MOST_ROWS) + 1]
+    entities = np.repeat(np.arange(len(sizes)), sizes)
+    first = np.arange(len(entities))
+    periods = (
+        first if cells.positions is None else cells.positions[first]
+    ) % cells.shape[1]
+    resid = scores.row_resid[first]
+
+    basis = known_factor_basis(panel.effects, rows.index)
+    if estimation.factors is not None:
+        basis = np.hstack([basis, estimation.factors])
+    basis = basis[periods]
+    if estimation.root_weights is not None:
+        basis *= estimation.root_weights[first, None]
+    elif rows.relative_weights is not None:
+        basis *= np.sqrt(rows.index.sort(rows.relative_weights)[first, None])
+    grams = group_sums(entities, basis[:, :, None] * basis[:, None])
+    if basis.size:
+        grams = np.linalg.inv(
+            grams
+            + 1e-12 * grams * np.eye(basis.shape[1])
+            + 1e-300 * np.eye(basis.shape[1])
+        )
+
+    free, squares = sizes - basis.shape[1], np.bincount(entities, resid**2)
+    usable = (free >= _SPARE_PERIODS) & (squares > 1e-20 * squares.mean())
+    follows = (np.diff(entities) == 0) & (np.diff(cells.times[periods]) == 1)
+    later = np.flatnonzero(follows & usable[entities[1:]]) + 1
+    if len(later) < 2:
+        return None
+    owner = entities[later]
+    induced = np.einsum("np,npq,nq->n", basis[later], grams[owner], basis[later - 1])
+    terms = resid[later] * resid[later - 1] * free[owner] / squares[owner] + induced
+    correlation = float(terms.mean())
+    error = max(
+        math.sqrt(np.sum(np.bincount(groups, terms - correlation) ** 2)) / len(terms)
+        for groups in (owner, periods[later], later)
+    )
+    return correlation if abs(correlation) > max(_MATERIAL, _CLEAR * error) else None

@@ -1,0 +1,65 @@
+"""Recognise a lagged outcome among the regressors, by its values."""
+
+import numpy as np
+
+from ifepanel._core.typing import Array
+from ifepanel._data.rows import Rows
+
+_LONGEST_LAG = 12
+_MOST_ROWS = 20_000
+_SPARE_ROWS, _SCREENED_ROWS = 20, 200
+# The share of its variation that rounding may leave of a copy of the outcome.
+_UNEXPLAINED = 1e-6
+
+
+def lagged_outcomes(rows: Rows) -> list[str]:
+    """The regressors that reproduce an earlier outcome, or that the outcome adds up to.
+
+    They may be scaled, centred or split by category.
+    """
+    index, cells = rows.index, rows.index.cells
+    first = index.first_rows(max(_MOST_ROWS, 10 * len(rows.x)))
+    y, x, times = rows.y[first], rows.x[:, first], index.period_codes[first]
+    times = times if cells.times is None else cells.times[times]
+    stride = int(times.max()) + 2 + _LONGEST_LAG
+    keys = index.entity_codes[first].astype(np.int64) * stride + times
+    # Changes from one period to the next are free of each entity's own centring.
+    later = np.flatnonzero(np.diff(keys) == 1) + 1
+    keys, dy, dx = keys[later], y[later] - y[later - 1], x[:, later] - x[:, later - 1]
+    found = np.zeros(len(x), dtype=bool)
+
+    def reproducing(lag: int, at: Array) -> Array:
+        earlier = np.searchsorted(keys, keys[at] - lag)
+        linked = keys[earlier] == keys[at] - lag
+        at, earlier = at[linked], earlier[linked]
+        if len(at) < _SPARE_ROWS + len(x):
+            return np.zeros(len(x), dtype=bool)
+        copies = _reproducing(dy[earlier], dx[:, at])
+        if lag == 1:
+            copies |= _proportional(dy[earlier], dx[:, at] - dx[:, earlier])
+        return copies
+
+    everything = np.arange(len(keys))
+    screened = everything[:: len(keys) // (_SCREENED_ROWS + 10 * len(x)) + 1]
+    for lag in range(1, _LONGEST_LAG + 1):
+        if lag == 1 or reproducing(lag, screened).any():
+            found |= reproducing(lag, everything)
+    return [name for name, lagged in zip(rows.x_names, found, strict=True) if lagged]
+
+
+def _unit(stack: Array) -> Array:
+    lengths = np.linalg.norm(stack, axis=-1, keepdims=True)
+    return np.asarray(stack / np.where(lengths > 0, lengths, np.inf))
+
+
+def _proportional(target: Array, columns: Array) -> Array:
+    return np.asarray(1 - (_unit(columns) @ _unit(target)) ** 2 < _UNEXPLAINED)
+
+
+def _reproducing(target: Array, columns: Array) -> Array:
+    """Which columns it takes to fit the target exactly; none if they cannot."""
+    columns = _unit(columns)
+    products = columns @ _unit(target)
+    grams = columns @ columns.T + 1e-12 * np.eye(len(columns))
+    slopes = np.linalg.solve(grams, products)
+    return np.asarray((1 - slopes @ products < _UNEXPLAINED) & (np.abs(slopes) > 1e-2))

@@ -1,0 +1,1 @@
+"""The damped estimator, which is this package's own. docs/real-panels.md derives it."""
