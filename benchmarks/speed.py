@@ -127,6 +127,33 @@ def missing():
     yield timed(work, partial(fit, holed), partial(fit, data), 30, 3)
 
 
+def weak_factors():
+    def one(data, method, effects=BOTH):
+        return partial(fit, data, effects, None, method=method)
+
+    for n, t, k in (
+        (200, 150, 2),
+        (1000, 100, 2),
+        (100, 10_000, 2),
+        (1000, 1000, 2),
+        (1000, 100, 10),
+    ):
+        data = panel(n, t, k)
+        work = f"{n:,} x {t:,}, {k} regressors: damped over least squares"
+        yield timed(work, one(data, "damped"), partial(fit, data, BOTH), 3, 3)
+    data = panel(1000, 100)
+    holed = data[np.random.default_rng(1).random(len(data)) >= 0.2]
+    work = "1,000 x 100, a fifth missing: damped over least squares"
+    yield timed(work, one(holed, "damped"), partial(fit, holed, BOTH), 3, 3)
+    work = "1,000 x 100: awz over least squares"
+    yield timed(work, one(data, "awz"), partial(fit, data, BOTH), 10, 3)
+    for n in (5000, 50_000):
+        data = panel(n, 100)
+        peak, size = peak_bytes(one(data, "damped")), data.to_numpy().nbytes
+        work = f"{n:,} x 100, damped: memory over the data"
+        yield row(work, f"{peak / 1e6:.0f} MB", f"{size / 1e6:.0f} MB", peak / size, 10)
+
+
 def pairs():
     options = {"cov_type": "shac", "bandwidth": 4, "bias_bandwidth": 6}
     peak = peak_bytes(partial(fit, panel(20_000, 100), **options))
@@ -155,7 +182,17 @@ def imports():
 
 
 def main():
-    groups = [peers, bootstrap, scaling, wide, missing, pairs, workers, imports]
+    groups = [
+        peers,
+        bootstrap,
+        scaling,
+        wide,
+        missing,
+        weak_factors,
+        pairs,
+        workers,
+        imports,
+    ]
     by_name = {group.__name__: group for group in groups}
     if unknown := set(sys.argv[1:]) - by_name.keys():
         sys.exit(f"Unknown groups {sorted(unknown)}; choose from {list(by_name)}.")

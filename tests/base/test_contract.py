@@ -21,7 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::ifepanel.InferenceWarning")
 
 def with_choice(data, seed=0):
     noise = np.random.default_rng(seed).logistic(size=len(data))
-    return data.assign(b=1 * (0.5 * (data["x1"] - data["x2"]) > noise))
+    choice = 1 * (0.5 * (data["x1"] - data["x2"]) > noise)
+    return data.assign(b=choice, fifth=data.index.codes[0] % 5)
 
 
 DATA = with_choice(make_panel(20, 16))
@@ -31,7 +32,9 @@ NEEDED = {
     "conley": {"distance": line_distances(DATA), "bandwidth": 2},
     "phac": {"distance": line_distances(DATA)},
     "bootstrap": {"reps": 4},
+    "jackknife": {"clusters": "fifth"},
 }
+BALANCED_ONLY = ("awz", "gls", "fgls")
 # Each model's outcome, and the arguments of its constructor and of its fit.
 MODELS = {
     PanelIFE: ("y", {"n_factors": 1}, {}),
@@ -161,20 +164,24 @@ def test_row_order_and_units_do_not_matter(case):
 @every_case
 def test_missing_cells(case):
     data = with_choice(make_panel(20, 16, missing=0.1))
-    if case.method in ("gls", "fgls"):
+    if case.method in BALANCED_ONLY:
         with pytest.raises(ValueError, match="needs a balanced panel"):
             case.fit(data)
-    elif case.cov_type != "jackknife" or case.outcome == "b":
+    else:
         assert_coherent(case.fit(data), case)
 
 
 @every_linear_case
 def test_weights_equal_rescaled_data(case):
     """Without effects or factors, weighting is multiplying each row by its root."""
-    data = DATA if case.method in ("gls", "fgls") else make_panel(20, 16, missing=0.1)
-    roots = np.sqrt(data["w"])
+    data = with_choice(
+        make_panel(20, 16, missing=0.1 * (case.method not in BALANCED_ONLY))
+    )
+    # These two look at the weighted grid, which only entities' weights leave as it is.
+    weights = "size" if case.method in ("damped", "awz") else "w"
+    roots = np.sqrt(data[weights])
     scaled = data.assign(**data[["y", "x1", "x2"]].mul(roots, axis=0))
-    weighted = case.fit(data, "x1 + x2", n_factors=0, weights="w")
+    weighted = case.fit(data, "x1 + x2", n_factors=0, weights=weights)
     assert_same(weighted, case.fit(scaled, "x1 + x2", n_factors=0))
 
 
