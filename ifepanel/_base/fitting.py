@@ -65,7 +65,7 @@ def fit_panel(panel: Panel, request: Request, run: Run) -> Outcome:
             if name not in first
         ]
         divisor = covariance._divisor(scores, context)
-        cautions = method.cautions(panel, estimation, covariance)
+        cautions = method.cautions(panel, estimation, covariance, context)
         doubts = method.doubts(panel, estimation)
         if covariance._ignores_serial(scores):
             doubts = _serial_doubt(panel, request, estimation) + doubts
@@ -233,6 +233,7 @@ class _Pieces:
             *(note for bias in self.biases for note in bias.notes),
             *self._zero_variance_note(cov),
             *self.cautions,
+            *rows.notes,
             *self.panel.notes,
             *rows.describe_dropped(),
             *rows.describe_calendar(),

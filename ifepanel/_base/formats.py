@@ -19,6 +19,9 @@ def _from_1(kind: str, state: State, build: Builder) -> State:
     """Format 2 gives the model and its results one panel, and one reference."""
     if kind == "PanelIFE" or kind in _LINKS:
         state["rows"]["blocks"] = {}
+        coding = state["rows"]["coding"] or {"expressions": {}}
+        for expression in coding["expressions"].values():
+            expression["inner"] = {}
         if kind == "PanelIFE":
             return {"panel": build("FactorPanel", state)}
         effects = {"entity": True, "time": state.pop("time_effects"), "trends": 0}

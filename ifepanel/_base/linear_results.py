@@ -8,7 +8,7 @@ import pandas as pd
 from ifepanel._base.panel import Panel
 from ifepanel._base.results import Outcome, PanelResults
 from ifepanel._core.typing import Array
-from ifepanel._data.expressions import caller_namespace
+from ifepanel._data.namespaces import caller_namespace
 
 
 class LinearResults(PanelResults[Panel], kind="LinearResults"):

@@ -131,7 +131,11 @@ class Method(ABC, Generic[P]):
         return estimation
 
     def cautions(
-        self, panel: P, estimation: Estimation, covariance: CovarianceType
+        self,
+        panel: P,
+        estimation: Estimation,
+        covariance: CovarianceType,
+        context: Context,
     ) -> list[str]:
         """Notes on the finished fit. Refits skip this."""
         return []

@@ -19,7 +19,7 @@ from ifepanel._base.saving import Saveable
 from ifepanel._core.checks import check_flag, check_integer, listing
 from ifepanel._core.options import merge_options
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
-from ifepanel._data.expressions import caller_namespace
+from ifepanel._data.aligned import Source
 from ifepanel._data.grid import Grid, drop_unsupported, read_effects
 from ifepanel._data.identification import (
     drop_redundant,
@@ -27,7 +27,14 @@ from ifepanel._data.identification import (
     redundant_error,
     without_intercept,
 )
-from ifepanel._data.reading import RowOptions, read_formula, read_variables
+from ifepanel._data.namespaces import caller_namespace
+from ifepanel._data.reading import (
+    RowOptions,
+    read_formula,
+    read_frame,
+    read_variables,
+    with_absorbed,
+)
 from ifepanel._data.rows import Rows
 from ifepanel._data.terms import parse_formula
 from ifepanel._resampling.runner import Run
@@ -125,16 +132,23 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
         The rules and arguments are those of :meth:`PanelIFE.from_formula`, except that
         effects serve as the intercept, so a categorical term loses its first level.
         """
-        parsed = parse_formula(formula)
+        parsed = parse_formula(formula, getattr(data, "columns", ()))
+        frame, index = read_frame(data, entity, time)
+        parsed, other_effects = with_absorbed(
+            parsed, Source(index, frame), other_effects
+        )
         options = {"entity_effects": False} | parsed.with_effects(options)
         blocks = cls._pop_blocks(options)
         reading = RowOptions(entity, time, weights, other_effects, missing, blocks)
         has_effects = options["entity_effects"] or options.get("time_effects")
         has_effects = has_effects or other_effects is not None
-        implied = has_effects and not (cls._codes_like_panelols or () in parsed.terms)
+        like_panelols = cls._codes_like_panelols and not parsed.absorbed
+        implied = has_effects and not (like_panelols or () in parsed.terms)
         if implied:
             parsed = replace(parsed, terms=[(), *parsed.terms])
-        rows = read_formula(formula, parsed, data, formula_namespace(eval_env), reading)
+        rows = read_formula(
+            formula, parsed, frame, index, formula_namespace(eval_env), reading
+        )
         return cls(rows.without_columns([0]) if implied else rows, **options)
 
     def fit(

@@ -17,6 +17,7 @@ from ifepanel._data.grid import (
     drop_unsupported,
     known_factor_basis,
 )
+from ifepanel._data.lagged import lagged_outcomes
 from ifepanel._data.rows import Rows
 from ifepanel._resampling.runner import Run
 from ifepanel._resampling.schemes import Resample
@@ -54,6 +55,11 @@ class Panel(Saveable, kind="Panel"):
     def used(self) -> Rows:
         """The rows that an estimate's scores cover."""
         return self.rows
+
+    @cached_property
+    def lagged(self) -> list[str]:
+        """The regressors that are lagged outcomes."""
+        return lagged_outcomes(self.used)
 
     def within(self, values: Array) -> Array:
         """(m, n) variables as scores need them: sorted, weighted and net of effects."""

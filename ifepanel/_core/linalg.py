@@ -1,7 +1,7 @@
 """Small linear-algebra steps that do not depend on the units of the columns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from ifepanel._core.typing import Array
 
 RANK_TOLERANCE = 1e-10
 _PASSES = 4
+_FAR_ABOVE_ROUNDING = 1e-3
 
 
 def flatten(stack: Array) -> Array:
@@ -101,28 +102,43 @@ def invert_triangular(factor: Array) -> Array:
 
 
 def dependent_columns(
-    factor: Array, lengths: Array, tolerance: float = RANK_TOLERANCE
+    factor: Array,
+    lengths: Array,
+    tolerance: float = RANK_TOLERANCE,
+    noise: Array | None = None,
+    last: Sequence[int] = (),
 ) -> dict[int, list[int]]:
     """Columns that earlier ones reproduce, each with the earlier ones involved.
 
     What is left of a column is measured against ``lengths``. A column that is
-    itself that small maps to an empty list.
+    itself that small maps to an empty list. What is left also counts as nothing if the
+    lengths ``noise`` of the columns' rounding errors explain it. The columns ``last``
+    are taken after all the others.
     """
     scaled = factor / np.where(lengths > 0, lengths, 1)
     kept: list[int] = []
     dependent = {}
     basis = np.zeros((len(scaled), 0))
-    for position, column in enumerate(scaled.T):
+    errors = (
+        np.zeros(len(lengths))
+        if noise is None
+        else noise / np.where(lengths > 0, lengths, 1)
+    )
+    for position in sorted(range(len(lengths)), key=lambda k: k in last):
+        column = scaled[:, position]
         rest = column - basis @ (basis.T @ column)
         rest -= basis @ (basis.T @ rest)
-        length = np.linalg.norm(rest)
-        if length > tolerance:
+        length, limit = float(np.linalg.norm(rest)), tolerance
+        slopes: Array = np.zeros(len(kept))
+        if length <= tolerance or (errors.any() and length < _FAR_ABOVE_ROUNDING):
+            slopes = np.linalg.lstsq(scaled[:, kept], column, rcond=None)[0]
+            limit = max(limit, math.hypot(errors[position], *(slopes * errors[kept])))
+        if length > limit:
             kept.append(position)
             basis = np.column_stack([basis, rest / length])
             continue
-        slopes = np.linalg.lstsq(scaled[:, kept], column, rcond=None)[0]
         shares = np.abs(slopes) * np.linalg.norm(scaled[:, kept], axis=0)
-        floor = max(1e-4 * float(np.linalg.norm(column)), tolerance)
+        floor = max(1e-4 * float(np.linalg.norm(column)), limit)
         dependent[position] = [
             k for k, share in zip(kept, shares, strict=True) if share > floor
         ]

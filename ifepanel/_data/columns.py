@@ -11,6 +11,7 @@ import pandas as pd
 
 from ifepanel._core.typing import Array
 
+_MOST_COLUMNS, _MANY_COLUMNS, _MOST_PRODUCTS = 10_000, 2_000, 1e11
 _MARKS = r"\s$€£¥%()'\u2019+\-\u2212\u2013"
 _NUMBER_LIKE = re.compile(rf"[{_MARKS}]*[.,]?\d[\d.,{_MARKS}]*([eE][+-]?\d+)?\s*")
 _PLACEHOLDER = re.compile(
@@ -28,6 +29,8 @@ def plain_column(column: pd.Series) -> pd.Series:
             target: Any = np.float64
         else:
             target = np.bool_ if dtype.kind == "b" else np.int64
+            if dtype.kind == "u" and len(column) and column.max() >= 2**63:
+                target = np.float64
         if dtype == target:
             return column
         blank = {"na_value": np.nan} if target is np.float64 else {}
@@ -93,3 +96,49 @@ def to_categories(column: Any) -> pd.Categorical:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Categorical(column)
     return pd.Categorical(plain_column(pd.Series(column)))
+
+
+def check_width(widths: dict[str, int], n_rows: int) -> None:
+    """Refuse at once terms with so many columns that the fit would not end."""
+    total = sum(widths.values())
+    if total > _MOST_COLUMNS or (
+        total > _MANY_COLUMNS and n_rows * total**2 > _MOST_PRODUCTS
+    ):
+        widest = max(widths, key=widths.__getitem__)
+        raise ValueError(
+            f"The model would have {total:,} columns, {widths[widest]:,} of them from "
+            f"{widest!r}. The limit is {_MOST_COLUMNS:,}, or {_MANY_COLUMNS:,} if rows "
+            f"times columns squared exceed {_MOST_PRODUCTS:.0e}. Absorb dummies with "
+            "EntityEffects, TimeEffects or other_effects, and keep a continuous "
+            "variable out of C()."
+        )
+
+
+def is_single(column: pd.Series) -> bool:
+    """Whether a column is stored in single precision, or less."""
+    return bool(column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) < 8)
+
+
+def rounding_error(values: Array, from_single: bool) -> float:
+    """A typical rounding error of values that were once in single precision, or zero.
+
+    Whole numbers are exact. A difference of large numbers keeps their coarser steps.
+    """
+    sample = values[:: len(values) // 2000 + 1]
+    with np.errstate(over="ignore"):
+        exact = (sample.astype(np.float32) == sample).all()
+    if not (exact or from_single) or (
+        exact
+        and (sample == sample.round()).all()
+        and np.abs(sample).max(initial=0) < 2**24
+    ):
+        return 0.0
+    size = float(np.sqrt(np.mean(sample**2)))
+    error = size * float(np.finfo(np.float32).eps)
+    if not exact:
+        return 2 * error
+    mantissas, exponents = np.frexp(sample[sample != 0])
+    digits = (mantissas * 2**24).astype(np.int64)
+    step = float(np.ldexp(digits & -digits, exponents - 24).min())
+    # Steps that are large beside the spread are exact fractions, such as halves.
+    return max(error, step) if step < 1e-3 * sample.std() else error

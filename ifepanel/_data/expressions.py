@@ -1,12 +1,11 @@
 """Evaluate one expression of a formula, on the fitted data or on new data."""
 
 import ast
+import contextlib
 import importlib
-import sys
-from collections import ChainMap
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from types import ModuleType
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,9 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from ifepanel._core.checks import warn
 from ifepanel._core.typing import Array
+from ifepanel._data import rewriting
 from ifepanel._data.columns import (
     is_text,
     plain_column,
@@ -22,12 +23,14 @@ from ifepanel._data.columns import (
     to_categories,
     to_numbers,
 )
-from ifepanel._data.index import get_column, not_a_column
+from ifepanel._data.functions import CONTRASTS, FUNCTIONS
+from ifepanel._data.habits import check_caret
+from ifepanel._data.index import PanelIndex, get_column, not_a_column
+from ifepanel._data.namespaces import import_path, is_plain
+from ifepanel._data.rewriting import CALLED, Shift
+from ifepanel._data.shifts import Timeline, check_row_order, shifted
 from ifepanel._data.terms import display_name
-
-_LIBRARIES = frozenset(
-    {"numpy", "scipy", "pandas", "patsy", "statsmodels", *sys.stdlib_module_names}
-)
+from ifepanel.exceptions import DataWarning
 
 
 @dataclass(frozen=True)
@@ -47,34 +50,64 @@ def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categori
         ):
             raise ValueError(f"levels= leaves out {unlisted[0]!r}")
         values = values.set_categories(list(levels))
+    if inspect.isfunction(contrast):
+        contrast = contrast()
     return Categories(values, contrast, levels is not None)
 
 
 _OWN_NAMES = {"C": _categories, "I": patsy.builtins.I, "Q": patsy.builtins.Q}
-_HABITS = {
-    "^": " A power is written x**2.",
-    "|": " Effects are written + EntityEffects + TimeEffects, or as other_effects.",
-}
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_CALLED_NAMES = {CALLED + name: function for name, function in FUNCTIONS.items()}
 
 
 class _FrameReader:
     """A frame's columns and index levels by name, remembering which were read."""
 
-    def __init__(self, frame: pd.DataFrame, placeholders: dict[str, str]) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        placeholders: dict[str, str],
+        derived: Mapping[str, Any] | None = None,
+        as_floats: bool = False,
+    ) -> None:
         self.frame, self.placeholders = frame, placeholders
+        self.derived, self.as_floats = derived or {}, as_floats
         self.read: dict[str, pd.Series] = {}
 
     def __contains__(self, key: str) -> bool:
         name = self.placeholders.get(key, key)
-        return name in self.frame.columns or name in self.frame.index.names
+        return (
+            key in self.derived
+            or name in self.frame.columns
+            or name in self.frame.index.names
+        )
 
-    def __getitem__(self, key: str) -> pd.Series:
+    def __getitem__(self, key: str) -> Any:
+        if key in self.derived:
+            return self.derived[key]
         if key not in self:
             raise KeyError(key)
         name = self.placeholders.get(key, key)
-        self.read[name] = plain_column(get_column(self.frame, name, "The formula"))
-        return self.read[name].copy(deep=False)
+        column = self.read[name] = plain_column(
+            get_column(self.frame, name, "The formula")
+        )
+        if self.as_floats and column.dtype.kind == "i":
+            return column.astype(float)
+        return column.copy(deep=False)
+
+    def on(self, rows: Array) -> "_FrameReader":
+        derived = {name: values[rows] for name, values in self.derived.items()}
+        return _FrameReader(
+            self.frame[rows], self.placeholders, derived, self.as_floats
+        )
+
+
+def _absent(columns: Any, size: int) -> Array:
+    """The rows in which any of some Series or frames is missing."""
+    absent = np.zeros(size, dtype=bool)
+    for column in columns:
+        absent |= column.isna().to_numpy().reshape(size, -1).any(axis=1)
+    return absent
 
 
 @dataclass
@@ -86,8 +119,12 @@ class Expression:
     names: dict[str, Any]
     learned: dict[str, dict[str, Any]] | None = None
     unsaved: list[str] = field(default_factory=list)
+    # What the transforms inside lags have learned, by the lag's place in the code.
+    inner: dict[str, Any] = field(default_factory=dict)
     # The rows in which NumPy's arithmetic, not the data, gave NaN at the last call.
     undefined: Array | None = None
+    # The rows in which the last call gave a value although a column is missing.
+    filled: Array | None = None
 
     @classmethod
     def capture(
@@ -101,17 +138,44 @@ class Expression:
         columns = _FrameReader(frame, placeholders)
         names = {
             name: namespace[name]
-            for name in _variables(code, placeholders)
+            for name in rewriting.variables(rewriting.parse(code, placeholders))
             if name not in columns and name not in _OWN_NAMES and name in namespace
         }
         return cls(code, placeholders, names)
 
     @property
     def name(self) -> str:
-        return display_name(self.code, self.placeholders)
+        # PanelOLS writes a term as Python would print it.
+        code = ast.unparse(self._tree) if "contr." in self.code else self.code
+        return display_name(code, self.placeholders)
+
+    @property
+    def _tree(self) -> ast.Expression:
+        return rewriting.parse(self.code, self.placeholders)
+
+    @property
+    def variables(self) -> set[str]:
+        """The names that it reads."""
+        return {self.placeholders.get(n, n) for n in rewriting.variables(self._tree)}
+
+    def _is_users(self, name: str) -> bool:
+        return callable(self.names.get(name)) or name in self.unsaved
+
+    def _rewritten(self) -> tuple[str, list[Shift]]:
+        own = [name for name in (*self.names, *self.unsaved) if self._is_users(name)]
+        return rewriting.rewritten(self.code, own)
+
+    @property
+    def shifted_variables(self) -> set[str]:
+        """The names that it reads inside ``lag``, ``lead`` or ``diff``."""
+        shifts = self._rewritten()[1]
+        return {n for s in shifts for n in replace(self, code=s.argument).variables}
 
     def evaluate(
-        self, frame: pd.DataFrame, namespace: Mapping[str, Any]
+        self,
+        frame: pd.DataFrame,
+        namespace: Mapping[str, Any],
+        timeline: Callable[[], Timeline],
     ) -> Array | Categories:
         """Categories, or an array with one row for each column of the value.
 
@@ -125,38 +189,142 @@ class Expression:
             )
         names = self.names | {name: namespace[name] for name in self.unsaved}
         names = {name: _in_order(value, frame.index) for name, value in names.items()}
-        columns, invalid = _FrameReader(frame, self.placeholders), list[str]()
+        plain = _FrameReader(frame, self.placeholders)
+
+        def is_logical(name: str) -> bool:
+            values = plain[name] if name in plain else names.get(name, True)
+            return bool(np.isin(values, [0, 1]).all())
+
+        if "^" in self.code:
+            check_caret(self._tree, self.name, is_logical)
+        code, shifts = self._rewritten()
+        derived = {s.name: self._shift(s, frame, namespace, timeline) for s in shifts}
+        result = None
+        if rewriting.can_overflow(code):
+            # Whole numbers overflow silently, so products are taken in floats.
+            with contextlib.suppress(ValueError):
+                floats = _FrameReader(frame, self.placeholders, derived, True)
+                result = self._evaluate(code, floats, names)
+        if not isinstance(result, np.ndarray):
+            result = self._evaluate(
+                code, _FrameReader(frame, self.placeholders, derived), names
+            )
+        if derived and not rewriting.handles_missing_values(code):
+            lacking = _absent(derived.values(), len(frame))
+            if isinstance(result, Categories):
+                values = pd.Series(result.values).mask(lacking)
+                return replace(result, values=pd.Categorical(values))
+            return np.where(lacking, np.nan, result)
+        return result
+
+    def _shift(
+        self,
+        shift: Shift,
+        frame: pd.DataFrame,
+        namespace: Mapping[str, Any],
+        timeline: Callable[[], Timeline],
+    ) -> Any:
+        learned, inner = self.inner.get(shift.name, (None, {}))
+        argument = replace(self, code=shift.argument, learned=learned, inner=inner)
+        value = argument.evaluate(frame, namespace, timeline)
+        self.inner[shift.name] = argument.learned, argument.inner
+        if isinstance(value, Categories):
+            if shift.function == "diff":
+                raise ValueError(
+                    f"The term {self.name!r} takes a difference of categories."
+                )
+            if value.contrast is not None or value.fixed_levels:
+                raise ValueError(f"In {self.name!r}, put C() outside: C(lag(g), ...).")
+            values = pd.Series(value.values)
+        else:
+            values = pd.Series(value[0]) if len(value) == 1 else pd.DataFrame(value.T)
+        try:
+            steps = eval(shift.steps, {**self.names})
+        except NameError as error:
+            raise ValueError(
+                f"In {self.name!r}, k must be a number: {error}."
+            ) from None
+        return shifted(shift.function, values, steps, timeline()).set_axis(frame.index)
+
+    def _evaluate(
+        self, code: str, columns: _FrameReader, names: dict[str, Any]
+    ) -> Array | Categories:
+        invalid = list[str]()
         try:
             # log(0) and the like are reported afterwards, with the rows they are in.
             with np.errstate(
                 all="ignore", invalid="call", call=lambda kind, _: invalid.append(kind)
             ):
-                value = self._run(columns, names)
+                value = self._run(code, columns, names)
         except Exception as error:
             raise self._explain(error, columns) from error
-        result, self.undefined = self._interpret(value, columns), None
-        if invalid and not isinstance(result, Categories):
-            self.undefined = np.isnan(result).sum(axis=0) > 0
-            for column in columns.read.values():
-                self.undefined &= column.notna().to_numpy()
+        result = self._interpret(value, columns)
+        self.undefined = self.filled = None
+        if invalid or not (
+            code.isidentifier() or rewriting.handles_missing_values(code)
+        ):
+            size = len(columns.frame)
+            lacking = np.isnan(_as_numbers(result)).any(axis=0)
+            self.filled = _absent(columns.read.values(), size) & ~lacking
+            if invalid and not isinstance(result, Categories):
+                inputs = *columns.read.values(), *columns.derived.values()
+                self.undefined = lacking & ~_absent(inputs, size)
         return result
 
-    def _run(self, columns: _FrameReader, names: dict[str, Any]) -> Any:
-        if self.code.isidentifier() and self.code in columns:
-            return columns[self.code]
-        factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
+    def check(
+        self, frame: pd.DataFrame, index: PanelIndex, value: Array | Categories
+    ) -> None:
+        """Refuse or point out what the value just computed for the fit hides."""
+        if self.undefined is not None and self.undefined.any():
+            warn(
+                f"{self.name!r} is not defined in the rows "
+                f"{index.describe_rows(self.undefined)}, as the log or root of a "
+                "negative number would not be. They are dropped.",
+                DataWarning,
+            )
+        compares = any(isinstance(node, ast.Compare) for node in ast.walk(self._tree))
+        if compares and self.filled is not None and self.filled.any():
+            warn(
+                f"{self.name!r} compares a missing value in the rows "
+                f"{index.describe_rows(self.filled)}. Python takes that as False, so "
+                "they are not dropped. Drop them first if they should be.",
+                DataWarning,
+            )
+        if rewriting.works_row_by_row(self._tree, self._is_users) or any(
+            _holds_rows(value, len(frame)) for value in self.names.values()
+        ):
+            return
+
+        def values_in(order: Array) -> Array:
+            def timeline() -> Timeline:
+                whole = Timeline.of(index)
+                return Timeline(whole.entities[order], whole.times[order])
+
+            return _as_numbers(replace(self).evaluate(frame.iloc[order], {}, timeline))
+
+        check_row_order(self.name, index, values_in, _as_numbers(value))
+
+    def _run(self, code: str, columns: _FrameReader, names: dict[str, Any]) -> Any:
+        if code.isidentifier() and code in columns:
+            return columns[code]
+        factor, state = patsy.EvalFactor(code), dict[str, Any]()
         environment = patsy.EvalEnvironment(
-            [_OWN_NAMES, names, _PATSY_NAMES, {"np": np}]
+            [
+                _OWN_NAMES,
+                _CALLED_NAMES,
+                names,
+                _PATSY_NAMES,
+                {"np": np, "contr": CONTRASTS},
+            ]
         )
         passes = factor.memorize_passes_needed(state, environment)
         if not passes:
             return factor.eval(state, columns)
         # One NaN would spoil a mean or a knot, so transforms see complete rows.
-        complete = np.ones(len(columns.frame), dtype=bool)
-        for name in _variables(self.code, self.placeholders):
-            if name in columns:
-                complete &= columns[name].notna().to_numpy()
-        present = _FrameReader(columns.frame[complete], self.placeholders)
+        used = rewriting.variables(ast.parse(code, mode="eval"))
+        inputs = (columns[name] for name in used if name in columns)
+        complete = ~_absent(inputs, len(columns.frame))
+        present = columns.on(complete)
         if self.learned is None:
             for number in range(passes):
                 factor.memorize_chunk(state, number, present)
@@ -182,9 +350,8 @@ class Expression:
         if not self.code.startswith("C("):
             for name, column in columns.read.items():
                 reject_numbers_as_text(column, name)
-        hint = "".join(text for mark, text in _HABITS.items() if mark in self.code)
         return ValueError(
-            f"The term {self.name!r} cannot be evaluated: {cause or error}.{hint}"
+            f"The term {self.name!r} cannot be evaluated: {cause or error}."
         )
 
     def _interpret(self, value: Any, columns: _FrameReader) -> Array | Categories:
@@ -224,9 +391,9 @@ class Expression:
         """Library objects by name and plain values as they are; not the user's code."""
         imports, values, unsaved = {}, {}, list(self.unsaved)
         for name, value in self.names.items():
-            if path := _import_path(value):
+            if path := import_path(value):
                 imports[name] = path
-            elif _is_plain(value):
+            elif is_plain(value):
                 values[name] = value
             else:
                 unsaved.append(name)
@@ -237,6 +404,7 @@ class Expression:
             "values": values,
             "unsaved": unsaved,
             "learned": self.learned,
+            "inner": self.inner,
         }
 
     @classmethod
@@ -249,7 +417,12 @@ class Expression:
             except (ImportError, AttributeError):
                 unsaved.append(name)
         return cls(
-            state["code"], state["placeholders"], names, state["learned"], unsaved
+            state["code"],
+            state["placeholders"],
+            names,
+            state["learned"],
+            unsaved,
+            state["inner"],
         )
 
 
@@ -262,40 +435,22 @@ def _in_order(value: Any, rows: pd.Index) -> Any:
     return value.reindex(rows) if rows.isin(value.index).all() else value
 
 
-def _variables(code: str, placeholders: dict[str, str]) -> set[str]:
-    try:
-        tree = ast.parse(code, mode="eval")
-    except SyntaxError:
-        raise ValueError(
-            f"The term {display_name(code, placeholders)!r} is not a Python "
-            "expression. Put backticks around names that hold spaces or symbols."
-        ) from None
-    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+def _as_numbers(value: Array | Categories) -> Array:
+    if not isinstance(value, Categories):
+        return value
+    codes = value.values.codes
+    return np.where(codes < 0, np.nan, codes)[None]
 
 
-def _import_path(value: Any) -> tuple[str, str] | None:
-    if isinstance(value, ModuleType):
-        path = value.__name__, ""
-    elif isinstance(value, np.ufunc) and hasattr(np, value.__name__):
-        path = "numpy", value.__name__
-    elif callable(value) and hasattr(value, "__name__"):
-        path = getattr(value, "__module__", None) or "", value.__name__
-    else:
-        return None
-    return path if path[0].partition(".")[0] in _LIBRARIES else None
-
-
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return all(map(_is_plain, value))
-    if isinstance(value, dict):
-        return _is_plain(list(value.items()))
-    if isinstance(value, np.ndarray):
-        return value.dtype.kind != "O" and value.size <= 1000
-    return value is None or isinstance(value, str | int | float | np.generic)
-
-
-def caller_namespace(depth: int) -> Mapping[str, Any]:
-    """The names visible to whoever called the function that calls this one."""
-    frame = sys._getframe(depth + 2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+def _holds_rows(value: Any, size: int) -> bool:
+    """Whether an outside value, or a function's, is matched to the rows by position."""
+    if inspect.isfunction(value):
+        closure = inspect.getclosurevars(value)
+        held = *closure.nonlocals.values(), *closure.globals.values()
+        return any(
+            np.shape(item)[:1] == (size,) for item in held if hasattr(item, "shape")
+        )
+    return (
+        isinstance(value, np.ndarray | list | tuple)
+        and len(np.atleast_1d(value)) == size
+    )

@@ -5,8 +5,10 @@ description, which can be saved where patsy's own objects cannot.
 """
 
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,9 @@ import patsy
 
 from ifepanel._core.checks import check_memory, listing
 from ifepanel._core.typing import Array
+from ifepanel._data.columns import check_width
 from ifepanel._data.expressions import Categories, Expression
+from ifepanel._data.shifts import Timeline
 from ifepanel._data.terms import ParsedFormula
 
 Values = dict[str, Array | Categories]
@@ -25,13 +29,18 @@ Interaction = list[tuple[str, Array | None]]
 
 @dataclass(frozen=True)
 class Coding:
-    """How a formula's evaluated expressions become named columns."""
+    """How a formula's evaluated expressions become named columns.
+
+    ``bases`` are the columns of a reference level that the formula chose and the coding
+    kept. If one must go, it is these.
+    """
 
     expressions: dict[str, Expression]
     levels: dict[str, list[Any]]
     blocks: list[Interaction]
     names: list[str]
     terms: dict[str, list[str]]
+    bases: list[str] = field(default_factory=list)
 
     def columns(self, values: Values, size: int) -> Array:
         """The (K, n) regressors; NaN where a value is missing."""
@@ -68,10 +77,15 @@ class Coding:
             )
         return np.asarray(positions)
 
-    def transform(self, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Array:
+    def transform(
+        self,
+        frame: pd.DataFrame,
+        namespace: Mapping[str, Any],
+        timeline: Callable[[], Timeline],
+    ) -> Array:
         """The regressors for new data, coded and scaled as in the fit."""
         values = {
-            code: expression.evaluate(frame, namespace)
+            code: expression.evaluate(frame, namespace, timeline)
             for code, expression in self.expressions.items()
         }
         for code, value in values.items():
@@ -99,7 +113,10 @@ def _coded(contrast: Array, codes: Array) -> Array:
 
 
 def learn_coding(
-    parsed: ParsedFormula, expressions: dict[str, Expression], values: Values
+    parsed: ParsedFormula,
+    expressions: dict[str, Expression],
+    values: Values,
+    n_rows: int,
 ) -> Coding:
     """Ask patsy for the coding, showing it one stand-in row for each expression."""
     stand_ins, levels = {}, {}
@@ -114,6 +131,19 @@ def learn_coding(
             )
         else:
             stand_ins[code] = np.zeros((1, len(value)))
+    widths = {code: len(levels[code]) for code in levels}
+    widths |= {
+        code: stand_ins[code].shape[1] for code in expressions if code not in levels
+    }
+    check_width(
+        {
+            ":".join(expressions[code].name for code in codes): math.prod(
+                widths[code] for code in codes
+            )
+            for codes in parsed.terms
+        },
+        n_rows,
+    )
     by_name = {expression.name: code for code, expression in expressions.items()}
     terms = [
         patsy.Term([patsy.LookupFactor(expressions[code].name) for code in codes])
@@ -130,11 +160,41 @@ def learn_coding(
         ) from None
     blocks, columns = [], {}
     for term in terms:
-        columns[term.name()] = info.column_names[info.term_slices[term]]
+        columns[term.name()] = [
+            _from_one(name, any("poly" in e.names for e in expressions.values()))
+            for name in info.column_names[info.term_slices[term]]
+        ]
         for subterm in info.term_codings[term]:
             contrasts = {f: c.matrix for f, c in subterm.contrast_matrices.items()}
             blocks.append(
                 [(by_name[f.name()], contrasts.get(f)) for f in subterm.factors]
             )
     names = [name for group in columns.values() for name in group]
-    return Coding(expressions, levels, blocks, names, columns)
+    marks = [
+        f"{expressions[code].name}[{level}]"
+        for code in levels
+        if (level := _reference_level(values[code], levels[code])) is not None
+    ]
+    bases = [name for name in names if any(mark in name for mark in marks)]
+    return Coding(expressions, levels, blocks, names, columns, bases)
+
+
+def _from_one(name: str, own: bool) -> str:
+    """PanelOLS numbers orthogonal polynomials by degree; a user's ``own`` stay."""
+    orthogonal = r"((?:^|:)poly\((?:(?!raw=True)[^\[])*\)\[)(\d+)\]"
+    if own:
+        return name
+    return re.sub(orthogonal, lambda match: f"{match[1]}{int(match[2]) + 1}]", name)
+
+
+def _reference_level(value: Any, levels: list[Any]) -> Any:
+    """The level that a Treatment contrast names, by value or else by position."""
+    reference = getattr(value.contrast, "reference", None)
+    if reference is None or reference in levels:
+        return None if reference is None else levels[levels.index(reference)]
+    if not isinstance(reference, int) or not -len(levels) <= reference < len(levels):
+        raise ValueError(
+            f"The reference level {reference!r} is not among the levels "
+            f"{listing(levels)}."
+        )
+    return levels[reference]

@@ -168,6 +168,7 @@ class Grid:
             effects,
             rows.index.times,
             level,
+            rows.rounding,
         )
 
     def _absorbs_constant(self, effects: Effects) -> bool:

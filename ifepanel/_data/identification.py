@@ -25,9 +25,9 @@ def redundant_columns(grid: Grid) -> dict[int, str]:
     design, names = grid.design, grid.rows.x_names
     weighted = design.weigh(design.x)
     lengths = norms(weighted)
-    causes = {}
+    causes, bases = {}, grid.rows.base_columns
     for position, others in dependent_columns(
-        triangular_factor(weighted), lengths
+        triangular_factor(weighted), lengths, noise=design.noise, last=bases
     ).items():
         partners = listing(names[k] for k in others)
         causes[position] = f"is collinear with {partners}" if others else "is all zero"
@@ -35,7 +35,11 @@ def redundant_columns(grid: Grid) -> dict[int, str]:
         return causes
     slopes, effects = design.slopes, ", ".join(grid.spec.names(grid.rows))
     factor = triangular_factor(design.within()[1:])
-    for position, others in dependent_columns(factor, lengths[slopes]).items():
+    last = np.flatnonzero(np.isin(slopes, bases)).tolist()
+    lost = dependent_columns(
+        factor, lengths[slopes], noise=design.noise[slopes], last=last
+    )
+    for position, others in lost.items():
         partners = listing(names[k] for k in slopes[others])
         causes[int(slopes[position])] = (
             f"is collinear with {partners} once the effects ({effects}) are removed"
@@ -125,6 +129,29 @@ def _unidentified(grid: Grid, columns: list[int], runaway: bool) -> ValueError:
         "vary only by entity or only by time. Use EntityEffects and TimeEffects in "
         "their place, remove them, or lower n_factors."
     )
+
+
+def level_notes(grid: Grid) -> list[str]:
+    """Warn of a full set of dummies beside effects: its coefficients are levels."""
+    if (
+        grid.design.level is None
+        or grid.constant is None
+        or np.count_nonzero(grid.constant) < 2
+    ):
+        return []
+    names = [grid.rows.x_names[k] for k in np.flatnonzero(grid.constant)]
+    term = next(
+        (t for t, columns in grid.rows.terms.items() if names[0] in columns), ""
+    )
+    fix = (
+        f"Write '1 + {term}' to" if grid.rows.coding else "Replace one by a constant to"
+    )
+    note = (
+        f"{listing(names)} add up to one, so their coefficients are levels of the "
+        f"outcome, and not effects. {fix} get differences from a base level."
+    )
+    warn(note, DataWarning)
+    return [note]
 
 
 def low_rank_note(grid: Grid) -> list[str]:

@@ -1,4 +1,4 @@
-"""Recognise a lagged outcome among the regressors, by its values."""
+"""Recognise a lagged outcome among the regressors, by its formula or its values."""
 
 import numpy as np
 
@@ -44,7 +44,8 @@ def lagged_outcomes(rows: Rows) -> list[str]:
     for lag in range(1, _LONGEST_LAG + 1):
         if lag == 1 or reproducing(lag, screened).any():
             found |= reproducing(lag, everything)
-    return [name for name, lagged in zip(rows.x_names, found, strict=True) if lagged]
+    pairs = zip(rows.x_names, found, strict=True)
+    return [name for name, copies in pairs if copies or name in rows.lagged]
 
 
 def _unit(stack: Array) -> Array:

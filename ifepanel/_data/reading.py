@@ -1,23 +1,24 @@
 """Turn a model's inputs into validated rows."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ifepanel._core.checks import choose, listing, warn
+from ifepanel._core.checks import choose, listing
 from ifepanel._core.typing import Array
 from ifepanel._data.aligned import Source, category_codes, renumbered
-from ifepanel._data.columns import to_numbers
+from ifepanel._data.columns import is_single, to_numbers
 from ifepanel._data.expressions import Categories, Expression
 from ifepanel._data.formula import Values, learn_coding
 from ifepanel._data.index import PanelIndex, as_pandas, read_index
 from ifepanel._data.rows import Block, Rows
+from ifepanel._data.shifts import Timeline
 from ifepanel._data.terms import ParsedFormula, parse_formula
 from ifepanel._data.unformulated import expand, label_arrays, learn_levels
-from ifepanel.exceptions import DataWarning
 
 
 @dataclass(frozen=True)
@@ -35,27 +36,70 @@ class RowOptions:
     blocks: Mapping[str, Any] = field(default_factory=dict)
 
 
-def read_formula(
-    formula: str,
-    parsed: ParsedFormula,
-    data: Any,
-    namespace: Mapping[str, Any],
-    options: RowOptions,
-) -> Rows:
-    """The rows of a formula's model."""
+def read_frame(data: Any, entity: Any, time: Any) -> tuple[pd.DataFrame, PanelIndex]:
+    """A formula's data, and its panel structure."""
     frame = as_pandas(data)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
             f"data must be a pandas or polars DataFrame; got {type(data).__name__}."
         )
     frame = frame.copy(deep=False)
-    source = Source(read_index(frame, options.entity, options.time), frame)
+    return frame, read_index(frame, entity, time)
+
+
+def with_absorbed(
+    parsed: ParsedFormula, source: Source, other_effects: Any
+) -> tuple[ParsedFormula, Any]:
+    """Sort the effects after a bar into entity, time and other effects."""
+    index = source.index
+    levels = {(index.entities.name,): "entity", (index.periods.name,): "time"}
+    effects = parsed.effects | {levels[a] for a in parsed.absorbed if a in levels}
+    parts = (
+        [] if other_effects is None else [source.align(other_effects, "other_effects")]
+    )
+    for names in (names for names in parsed.absorbed if names not in levels):
+        codes = category_codes(source.align(list(names), "The formula"))
+        combined = np.unique(codes, axis=1, return_inverse=True)[1].ravel()
+        column = np.where(codes.min(axis=0) < 0, np.nan, combined)
+        parts.append(pd.DataFrame({"^".join(names): column}))
+    if len(parts) > (other_effects is not None):
+        other_effects = pd.concat([p.set_axis(index.row_labels) for p in parts], axis=1)
+    return replace(parsed, effects=effects), other_effects
+
+
+def _evaluated(
+    codes: list[str],
+    parsed: ParsedFormula,
+    source: Source,
+    namespace: Mapping[str, Any],
+) -> tuple[dict[str, Expression], Values]:
+    frame, index = source.frame, source.index
+    timeline = cache(partial(Timeline.of, index))
+    expressions, values = {}, {}
+    for code in dict.fromkeys(codes):
+        expression = Expression.capture(code, parsed.placeholders, frame, namespace)
+        expressions[code], values[code] = (
+            expression,
+            expression.evaluate(frame, {}, timeline),
+        )
+        expression.check(frame, index, values[code])
+    return expressions, values
+
+
+def read_formula(
+    formula: str,
+    parsed: ParsedFormula,
+    frame: pd.DataFrame,
+    index: PanelIndex,
+    namespace: Mapping[str, Any],
+    options: RowOptions,
+) -> Rows:
+    """The rows of a formula's model."""
+    source = Source(index, frame)
     codes = dict.fromkeys(code for term in parsed.terms for code in term)
-    expressions = {
-        code: Expression.capture(code, parsed.placeholders, frame, namespace)
-        for code in (parsed.outcome, *codes)
-    }
-    values: Values = {code: e.evaluate(frame, {}) for code, e in expressions.items()}
+    expressions, values = _evaluated(
+        [parsed.outcome, *codes], parsed, source, namespace
+    )
     y, y_name = values[parsed.outcome], expressions[parsed.outcome].name
     if isinstance(y, Categories):
         y = to_numbers(pd.Series(y.values), y_name)[None]
@@ -66,41 +110,50 @@ def read_formula(
         for code, v in values.items()
     }
     blocks = {
-        role: _evaluate_block(given, frame, namespace)
+        role: _evaluate_block(given, source, namespace)
         if isinstance(given, str)
         else _align_block(given, role, source)
         for role, given in options.blocks.items()
     }
     rows = _usable(source, y[0], y_name, checked, blocks, options)
-    for expression in expressions.values():
-        if expression.undefined is not None and expression.undefined.any():
-            warn(
-                f"{expression.name!r} is not defined in the rows "
-                f"{source.index.describe_rows(expression.undefined)}, as the log or "
-                "root of a negative number would not be. They are dropped.",
-                DataWarning,
-            )
     if not rows.kept.all():
         values = {code: _subset(value, rows.kept) for code, value in values.items()}
-    coding = learn_coding(parsed, {code: expressions[code] for code in codes}, values)
+    coding = learn_coding(
+        parsed, {code: expressions[code] for code in codes}, values, len(rows.y)
+    )
     x = coding.columns(values, len(rows.y))
-    return replace(rows, x=x, x_names=coding.names, formula=formula, coding=coding)
+    single = {name for name, column in frame.items() if is_single(column)}
+    outcome = expressions[parsed.outcome].variables & set(frame.columns)
+
+    def columns_of(chosen: Callable[[Expression], Any]) -> list[str]:
+        terms = zip(parsed.terms, coding.terms.values(), strict=True)
+        return [
+            name
+            for term, names in terms
+            if any(chosen(expressions[code]) for code in term)
+            for name in names
+        ]
+
+    return replace(
+        rows,
+        x=x,
+        x_names=coding.names,
+        formula=formula,
+        coding=coding,
+        single=columns_of(lambda expression: single and expression.variables & single),
+        lagged=columns_of(lambda expression: expression.shifted_variables & outcome),
+        notes=parsed.notes,
+    )
 
 
-def _evaluate_block(
-    terms: str, frame: pd.DataFrame, namespace: Mapping[str, Any]
-) -> Block:
+def _evaluate_block(terms: str, source: Source, namespace: Mapping[str, Any]) -> Block:
     """Terms coded as if beside an intercept, which is then left out."""
-    parsed = parse_formula(f"_ ~ 1 + {terms}")
-    expressions = {
-        code: Expression.capture(code, parsed.placeholders, frame, namespace)
-        for term in parsed.terms
-        for code in term
-    }
-    values: Values = {code: e.evaluate(frame, {}) for code, e in expressions.items()}
-    coding = learn_coding(parsed, expressions, values)
+    parsed, size = parse_formula(f"_ ~ 1 + {terms}"), len(source.index)
+    codes = [code for term in parsed.terms for code in term]
+    expressions, values = _evaluated(codes, parsed, source, namespace)
+    coding = learn_coding(parsed, expressions, values, size)
     first = int(() in parsed.terms)
-    return Block(coding.names[first:], coding.columns(values, len(frame))[first:])
+    return Block(coding.names[first:], coding.columns(values, size)[first:])
 
 
 def _align_block(given: Any, role: str, source: Source) -> Block:

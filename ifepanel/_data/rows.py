@@ -10,6 +10,7 @@ import pandas as pd
 
 from ifepanel._core.typing import Array
 from ifepanel._data.aligned import Source, renumbered
+from ifepanel._data.columns import rounding_error
 from ifepanel._data.formula import Coding
 from ifepanel._data.index import PanelIndex
 from ifepanel._data.unformulated import new_regressors
@@ -41,6 +42,12 @@ class Rows:
         How the formula made ``x``; ``levels`` does that job without a formula.
     blocks : dict
         The model's other variables, by role.
+    single : list of str
+        The regressors that were computed from columns in single precision.
+    lagged : list of str
+        The regressors that the formula builds from other periods of the outcome.
+    notes : list of str
+        On how the formula was read.
     """
 
     source: Source
@@ -58,6 +65,9 @@ class Rows:
     coding: Coding | None = None
     levels: dict[str, list[Any] | None] | None = None
     blocks: dict[str, Block] = field(default_factory=dict)
+    single: list[str] = field(default_factory=list)
+    lagged: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @cached_property
     def relative_weights(self) -> Array | None:
@@ -65,6 +75,22 @@ class Rows:
         if self.weights is None or np.ptp(self.weights) == 0:
             return None
         return np.asarray(self.weights / self.weights.mean())
+
+    @cached_property
+    def rounding(self) -> Array:
+        """Each regressor's rounding error, if it has only single precision."""
+        return np.array(
+            [
+                rounding_error(x, name in self.single)
+                for name, x in zip(self.x_names, self.x, strict=True)
+            ]
+        )
+
+    @property
+    def base_columns(self) -> list[int]:
+        """The regressors to give up first, if some repeat others."""
+        bases = [] if self.coding is None else self.coding.bases
+        return [k for k, name in enumerate(self.x_names) if name in bases]
 
     def _at(self, positions: Array, **changes: Any) -> "Rows":
         """Every variable at some positions."""
@@ -153,7 +179,9 @@ class Rows:
         self, data: Any, namespace: Mapping[str, Any]
     ) -> tuple[Array, pd.DataFrame]:
         """The (K, n) regressors of new data, NaN where missing, and its frame."""
-        return new_regressors(data, self.x_names, self.coding, self.levels, namespace)
+        return new_regressors(
+            data, self.x_names, self.coding, self.levels, namespace, self.source.index
+        )
 
     def to_state(self) -> dict[str, Any]:
         index = self.source.index

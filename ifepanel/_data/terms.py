@@ -1,13 +1,18 @@
 """Parse a formula: patsy's language with PanelOLS's rules on top."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import patsy
 
+from ifepanel._data.habits import check_operators, idle_subtractions
+
 _QUOTED = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]*)`""")
 _PLACEHOLDER = re.compile(r"_quoted_name_\d+_")
+_DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*(\.\w+)+(?![\w(])")
 _EFFECTS = {"EntityEffects": "entity", "FixedEffects": "entity", "TimeEffects": "time"}
 
 
@@ -16,13 +21,16 @@ class ParsedFormula:
     """Python expressions for the outcome and for each term's factors.
 
     A name in backticks is replaced by a placeholder, so it is never evaluated.
-    The intercept is the term with no factors.
+    The intercept is the term with no factors. ``absorbed`` holds the effects after a
+    bar, each as the columns whose combinations it has.
     """
 
     outcome: str
     terms: list[tuple[str, ...]]
     effects: frozenset[str]
     placeholders: dict[str, str]
+    absorbed: list[tuple[str, ...]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def with_effects(self, options: dict[str, Any]) -> dict[str, Any]:
         """A model's options, with those that the formula's effects imply."""
@@ -41,7 +49,8 @@ def display_name(code: str, placeholders: dict[str, str]) -> str:
     return _PLACEHOLDER.sub(lambda match: f"`{placeholders[match[0]]}`", code)
 
 
-def parse_formula(formula: str) -> ParsedFormula:
+def parse_formula(formula: str, columns: Collection[Any] = ()) -> ParsedFormula:
+    """``columns`` are the data's, some of which may have dots in their names."""
     if not isinstance(formula, str):
         raise TypeError(
             "The formula must be a string such as 'y ~ x + EntityEffects'; got "
@@ -49,13 +58,27 @@ def parse_formula(formula: str) -> ParsedFormula:
         )
     by_name: dict[str, str] = {}
 
-    def substitute(match: re.Match[str]) -> str:
-        return match[1] or by_name.setdefault(match[2], f"_quoted_name_{len(by_name)}_")
+    def placeholder(name: str) -> str:
+        return by_name.setdefault(name, f"_quoted_name_{len(by_name)}_")
 
-    text = _QUOTED.sub(substitute, formula).replace("\n", " ")
+    text = _QUOTED.sub(lambda match: match[1] or placeholder(match[2]), formula)
+    text = text.replace("\n", " ")
+    for match in reversed(list(_DOTTED.finditer(_masked(text)))):
+        if match[0] in columns:
+            text = text[: match.start()] + placeholder(match[0]) + text[match.end() :]
     placeholders = {placeholder: name for name, placeholder in by_name.items()}
-    left, right = _split(text, formula)
+    shown = partial(display_name, placeholders=placeholders)
+    left, *rest = _split(text, "~")
+    if not (left.strip() and "".join(rest).strip()):
+        raise ValueError(
+            f"The formula {formula!r} must have the form 'outcome ~ terms'."
+        )
+    right, *bars = _split("~".join(rest), "|")
+    absorbed = _read_absorbed(bars, placeholders, formula)
+    left, right = _in_patsys_words(left), _in_patsys_words(right)
     try:
+        notes = check_operators(f"{left} ~ {right}", shown)
+        notes += idle_subtractions(f"{left} ~ {right}", shown)
         description = patsy.ModelDesc.from_formula(f"{left} ~ 0 + {right}")
     except patsy.PatsyError as error:
         raise ValueError(
@@ -68,7 +91,8 @@ def parse_formula(formula: str) -> ParsedFormula:
             f"The formula {formula!r} needs exactly one outcome on the left of '~'. "
             "Write arithmetic as I(a - b), and put backticks around awkward names."
         )
-    terms, effects = [], set()
+    terms, effects = [], {_EFFECTS[a[0]] for a in absorbed if a[0] in _EFFECTS}
+    absorbed = [names for names in absorbed if names[0] not in _EFFECTS]
     for term in description.rhs_termlist:
         codes = tuple(factor.code for factor in term.factors)
         if not _EFFECTS.keys() & set(codes):
@@ -76,25 +100,82 @@ def parse_formula(formula: str) -> ParsedFormula:
         elif len(codes) == 1:
             effects.add(_EFFECTS[codes[0]])
         else:
-            shown = ":".join(display_name(code, placeholders) for code in codes)
             raise ValueError(
-                f"The term {shown!r} interacts with an effect, which is not supported. "
-                "Interact with C(<index level>) instead, or pass known_factors, "
-                "entity_trends or other_effects."
+                f"The term {shown(':'.join(codes))!r} interacts with an effect, which "
+                "is not supported. Interact with C(<index level>) instead, or pass "
+                "known_factors, entity_trends or other_effects."
             )
     terms.sort(key=len)
     return ParsedFormula(
-        outcomes[0].factors[0].code, terms, frozenset(effects), placeholders
+        outcomes[0].factors[0].code,
+        terms,
+        frozenset(effects),
+        placeholders,
+        absorbed,
+        notes,
     )
 
 
-def _split(text: str, formula: str) -> tuple[str, str]:
-    """Split at the first '~' outside brackets and strings."""
-    masked = _QUOTED.sub(lambda match: " " * len(match[0]), text)
-    depth = 0
-    for position, character in enumerate(masked):
+def _masked(text: str) -> str:
+    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
+def _split(text: str, mark: str) -> list[str]:
+    """Split at a mark outside brackets and strings."""
+    parts, depth, start = [], 0, 0
+    for position, character in enumerate(_masked(text)):
         depth += (character in "([{") - (character in ")]}")
-        left, right = text[:position], text[position + 1 :]
-        if character == "~" and depth == 0 and left.strip() and right.strip():
-            return left, right
-    raise ValueError(f"The formula {formula!r} must have the form 'outcome ~ terms'.")
+        if character == mark and depth == 0:
+            parts.append(text[start:position])
+            start = position + 1
+    return [*parts, text[start:]]
+
+
+def _in_patsys_words(text: str) -> str:
+    """PanelOLS's {a + 1} is I(a + 1), and its (a + b)^2 is (a + b)**2."""
+    masked, characters = _masked(text), list(text)
+    # For each open bracket, whether it holds Python and not terms.
+    opened: list[bool] = []
+    closed_terms = False
+    for position, character in enumerate(masked):
+        before = masked[:position].rstrip()[-1:]
+        if character in "([{":
+            called = bool(re.match(r"[\w)\]]", before))
+            if character == "{" and not any(opened):
+                characters[position] = "I("
+            opened.append(any(opened) or called or character != "(")
+        elif character in ")]}" and opened:
+            closed_terms = not opened.pop()
+            if character == "}" and not any(opened):
+                characters[position] = ")"
+        elif character == "^" and before == ")" and closed_terms:
+            characters[position] = "**"
+    return "".join(characters)
+
+
+def _read_absorbed(
+    bars: list[str], placeholders: dict[str, str], formula: str
+) -> list[tuple[str, ...]]:
+    if not bars:
+        return []
+    parts = [part.strip() for part in _split(bars[0], "+")]
+    absorbed = [
+        tuple(
+            re.sub(r"^C\((.*)\)$", r"\1", n.strip()) for n in re.split(r"[\^:]", part)
+        )
+        for part in parts
+        if part not in ("0", "1")
+    ]
+    plain = all(
+        name.isidentifier() and (len(names) == 1 or name not in _EFFECTS)
+        for names in absorbed
+        for name in names
+    )
+    if len(bars) > 1 or not plain:
+        raise ValueError(
+            f"The formula {formula!r} cannot be read after its bar. Write columns "
+            "there, as in 'y ~ x | id + year + region^year'. For slopes by entity pass "
+            "entity_trends or known_factors; for a logical or, write I(a | b)."
+        )
+    named = (tuple(placeholders.get(n, n) for n in names) for names in absorbed)
+    return list(dict.fromkeys(named))

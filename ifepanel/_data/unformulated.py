@@ -9,6 +9,7 @@ import pandas as pd
 from ifepanel._core.checks import listing
 from ifepanel._core.typing import Array
 from ifepanel._data.columns import (
+    check_width,
     is_text,
     plain_column,
     reject_numbers_as_text,
@@ -16,7 +17,8 @@ from ifepanel._data.columns import (
     to_numbers,
 )
 from ifepanel._data.formula import Coding
-from ifepanel._data.index import as_pandas, get_column
+from ifepanel._data.index import PanelIndex, as_pandas, get_column
+from ifepanel._data.shifts import Timeline
 
 Levels = dict[str, list[Any] | None]
 
@@ -53,6 +55,9 @@ def learn_levels(exog: pd.DataFrame, kept: Array) -> Levels:
         if is_text(column):
             seen = to_categories(column[kept]).remove_unused_categories()
             levels[name] = seen.categories.tolist()
+    check_width(
+        {name: len(v) if v else 1 for name, v in levels.items()}, int(kept.sum())
+    )
     return levels
 
 
@@ -83,6 +88,7 @@ def new_regressors(
     coding: Coding | None,
     levels: Levels | None,
     namespace: Mapping[str, Any],
+    fitted: PanelIndex,
 ) -> tuple[Array, pd.DataFrame]:
     """The named regressors for new data, and those data as a frame."""
     frame = as_pandas(data)
@@ -104,7 +110,10 @@ def new_regressors(
             )
         return values.T, pd.DataFrame(values, columns=names)
     if coding is not None:
-        x, built = coding.transform(frame, namespace), coding.names
+        x, built = (
+            coding.transform(frame, namespace, lambda: Timeline.of_new(frame, fitted)),
+            coding.names,
+        )
     else:
         x, built = expand(frame.rename(columns=str), levels or {})
     return x[[built.index(name) for name in names]], frame

@@ -98,6 +98,8 @@ class Design:
     level : int or None
         The position in ``x`` of a constant that the effects absorb. Its coefficient
         is the mean outcome, from which the model derives the intercept.
+    rounding : (K,) or None
+        The typical rounding error of each regressor's values.
     """
 
     y: Array
@@ -106,6 +108,7 @@ class Design:
     effects: Effects
     times: Array | None
     level: int | None = None
+    rounding: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -162,6 +165,14 @@ class Design:
             self.shape[0] - self.effects.known_loadings.shape[1],
             self.shape[1] - self.effects.known_factors.shape[1],
         )
+
+    @property
+    def noise(self) -> Array:
+        """The length of each regressor's rounding errors."""
+        if self.rounding is None:
+            return np.zeros(len(self.x))
+        total = self.nobs if self.weights is None else self.weights.sum()
+        return np.asarray(self.rounding * np.sqrt(total))
 
     def factor_parameters(self, n_factors: int) -> int:
         """The r (N' + T' - r) free parameters of the common component."""

@@ -64,7 +64,9 @@ def standardise(design: Design, within: Array) -> Standardised:
     lengths = np.array(
         [np.linalg.norm(design.weigh(design.x[k])) for k in design.slopes]
     )
-    if dependent := dependent_columns(factor, lengths):
+    if dependent := dependent_columns(
+        factor, lengths, noise=design.noise[design.slopes]
+    ):
         raise UnidentifiedError(design.slopes[list(dependent)].tolist())
     transform_in_place(within[1:], invert_triangular(factor))
     pooled = np.zeros(len(factor))

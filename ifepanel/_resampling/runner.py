@@ -12,6 +12,8 @@ from ifepanel._core.typing import DEFAULT_SEED, Seed
 
 Output = TypeVar("Output")
 
+MOST_DRAWS = 1_000_000
+
 
 class Batch(NamedTuple):
     """Some consecutive draws, with a random stream of their own."""
@@ -65,6 +67,11 @@ class Run:
         )
 
 
-def check_reps(reps: object, least: int) -> int:
+def check_reps(reps: object, least: int, option: str = "reps") -> int:
     """The number of draws."""
-    return check_integer("reps", reps, least)
+    count = check_integer(option, reps, least)
+    if count > MOST_DRAWS:
+        raise ValueError(
+            f"{option}={count:,} is above the limit of {MOST_DRAWS:,} draws."
+        )
+    return count

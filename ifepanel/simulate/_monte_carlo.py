@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._core.checks import (
-    check_integer,
     check_probability,
     choose,
     listing,
@@ -20,6 +19,7 @@ from ifepanel._core.checks import (
 from ifepanel._core.parallel import batches, parallel_map
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
 from ifepanel._report.foreign import estimates_of
+from ifepanel._resampling.runner import check_reps
 from ifepanel.exceptions import InferenceWarning
 from ifepanel.simulate._sample import Sample
 
@@ -79,7 +79,7 @@ def monte_carlo(
     >>> table.loc[("LS", "x"), "reps"].item()
     10
     """
-    reps = check_integer("reps", reps, 1)
+    reps = check_reps(reps, 1)
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError(
             "estimators must be a dict such as {'SHAC': {'cov_type': 'shac'}}."

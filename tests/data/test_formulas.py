@@ -104,7 +104,7 @@ def test_a_level_seen_only_in_dropped_rows_gets_no_column():
         ("y ~ np.log(-w)", "missing .NaN. in every row"),
         ("y ~ np.log(kind)", "cannot be evaluated"),
         ("y ~ C(kind, levels=['a', 'b'])", "leaves out 'c'"),
-        ("y ~ log(w)", "Write np.log"),
+        ("y ~ tanh(w)", "Write np.tanh"),
         ("y ~ I(x1 ^ 2)", r"x\*\*2"),
         ("y ~ when", "not real numbers"),
     ],

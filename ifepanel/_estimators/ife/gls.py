@@ -276,7 +276,9 @@ def _whitened_fit(
                 colour @ (design.effects.known_loadings * entity_scale)
             ),
         )
-    whitened = replace(design, y=white[0], x=x, weights=None, effects=effects)
+    whitened = replace(
+        design, y=white[0], x=x, weights=None, effects=effects, rounding=None
+    )
     result = least_squares(whitened, fit.n_factors, fit._stopping, start)
     if design.level is not None:
         result.params[design.level] = fit.params[design.level]

@@ -7,7 +7,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ifepanel._base.correction import CORRECTIONS
 from ifepanel._base.method import Estimation, Method
-from ifepanel._core.checks import warn
+from ifepanel._core.checks import listing, warn
 from ifepanel._core.options import NOT_AN_OPTION
 from ifepanel._core.typing import Array
 from ifepanel._covariance.base import CovarianceType
@@ -56,12 +56,17 @@ class FactorMethod(Method[FactorPanel]):
         return panel.least_squares(self.tol, self.maxiter, self.start_params)
 
     def cautions(
-        self, panel: FactorPanel, estimation: Estimation, covariance: CovarianceType
+        self,
+        panel: FactorPanel,
+        estimation: Estimation,
+        covariance: CovarianceType,
+        context: Context,
     ) -> list[str]:
         assert isinstance(estimation, FactorEstimation)
         fit = estimation.reported
         return [
             *_convergence_notes(fit),
+            *_dynamic_note(panel, context),
             *_crowding_note(fit, covariance),
             *(low_rank_note(panel.grid) if fit.n_factors else []),
         ]
@@ -114,6 +119,20 @@ def _convergence_notes(fit: Fit) -> list[str]:
             * fit._has_close_rival
         )
     return notes
+
+
+def _dynamic_note(panel: FactorPanel, context: Context) -> list[str]:
+    biased = panel.n_factors or panel.effects.per_entity or len(panel.rows.groups)
+    if (
+        not biased
+        or {"dynamic", "jackknife"} & set(context.corrections)
+        or not panel.lagged
+    ):
+        return []
+    return [
+        f"{listing(panel.lagged)} is a lagged outcome, so the estimates have a bias of "
+        "order 1/T. Under least squares, add 'dynamic' to bias_correction."
+    ]
 
 
 def _crowding_note(fit: Fit, covariance: CovarianceType) -> list[str]:

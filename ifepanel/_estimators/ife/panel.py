@@ -10,7 +10,7 @@ from ifepanel._base.panel import Panel
 from ifepanel._core.checks import check_integer, check_number, choose, listing, warn
 from ifepanel._core.typing import Array
 from ifepanel._data.grid import EffectsSpec, Grid, drop_unsupported
-from ifepanel._data.identification import drop_redundant, fit_grid
+from ifepanel._data.identification import drop_redundant, fit_grid, level_notes
 from ifepanel._data.rows import Rows
 from ifepanel._estimators.ife.selection import most_factors, selection_table
 from ifepanel._factors.criteria import CRITERIA
@@ -88,6 +88,7 @@ def factor_panel(
             f"{len(rows.y)} observations, or more. Use fewer factors, effects or "
             "regressors."
         )
+    notes += level_notes(grid)
     panel = FactorPanel(grid.rows, effects, notes, count, criterion, max_factors)
     panel.grid = grid
     return panel

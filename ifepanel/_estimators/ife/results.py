@@ -9,8 +9,8 @@ import pandas as pd
 from ifepanel._base.results import Outcome
 from ifepanel._core.checks import choose, listing
 from ifepanel._core.typing import Array
-from ifepanel._data.expressions import caller_namespace
 from ifepanel._data.index import level_of
+from ifepanel._data.namespaces import caller_namespace
 from ifepanel._estimators.ife.diagnostics.results import Diagnostics
 from ifepanel._estimators.ife.least_squares import FactorEstimation
 from ifepanel._estimators.ife.panel import FactorPanel

@@ -1,6 +1,6 @@
 """Regressors without a finite estimate: absorbed, collinear or separating."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import optimize
@@ -16,7 +16,9 @@ _CUTS_A_ROUND = 100
 _ROUNDS = 200
 
 
-def redundant_columns(sample: BinarySample) -> dict[int, list[int]]:
+def redundant_columns(
+    sample: BinarySample, noise: Array | None = None, last: Sequence[int] = ()
+) -> dict[int, list[int]]:
     """Columns that the entity effects and earlier columns reproduce.
 
     Each maps to the earlier columns involved: none, if it is constant within entities.
@@ -26,7 +28,7 @@ def redundant_columns(sample: BinarySample) -> dict[int, list[int]]:
         np.linalg.norm(sample.triangle, axis=0),
         _LEVEL_SHARE * np.linalg.norm(sample.exog, axis=0),
     )
-    return dependent_columns(sample.triangle, lengths)
+    return dependent_columns(sample.triangle, lengths, noise=noise, last=last)
 
 
 def without_columns(n_columns: int, dropped: Iterable[int]) -> Array:

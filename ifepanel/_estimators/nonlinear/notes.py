@@ -3,7 +3,6 @@
 import numpy as np
 
 from ifepanel._core.checks import listing, warn
-from ifepanel._data.lagged import lagged_outcomes
 from ifepanel._estimators.nonlinear.corrections.base import (
     CorrectedTarget,
     NoCorrection,
@@ -52,7 +51,7 @@ def _design_doubts(panel: BinaryPanel) -> list[str]:
             f"The entities in the fit have {periods:.2f} periods on average. With "
             f"fewer than {_FEWEST_PERIODS}, the corrections overshoot badly."
         )
-    if lagged := lagged_outcomes(panel.used):
+    if lagged := panel.lagged:
         doubts.append(
             f"{listing(lagged)} is the lagged outcome. The corrections assume strictly "
             "exogenous regressors, and leave the bias of a dynamic model in place."

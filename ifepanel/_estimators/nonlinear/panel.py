@@ -172,7 +172,11 @@ def _check_periods(rows: Rows, sample: BinarySample) -> None:
 def redundant_regressors(panel: BinaryPanel) -> dict[int, str]:
     """Each regressor without a coefficient of its own, with the cause."""
     rows, n_dummies, causes = panel.rows, panel.sample.n_dummies, {}
-    for column, others in redundant_columns(panel.sample).items():
+    noise = np.append(np.zeros(n_dummies), rows.rounding) * np.sqrt(
+        len(panel.sample.sign)
+    )
+    last = [n_dummies + k for k in rows.base_columns]
+    for column, others in redundant_columns(panel.sample, noise, last).items():
         position = column - n_dummies
         if not others:
             cause = (
@@ -194,6 +198,8 @@ def _which_entities(rows: Rows, position: int) -> str:
     column, codes = rows.x[position], rows.index.entity_codes
     one_value = np.empty(len(rows.index.entities))
     one_value[codes] = column
-    if np.allclose(one_value[codes], column, rtol=1e-12, atol=0):
+    if np.allclose(
+        one_value[codes], column, rtol=1e-12, atol=4 * rows.rounding[position]
+    ):
         return "every entity"
     return "every entity whose outcome varies"

@@ -11,8 +11,8 @@ from ifepanel._core.checks import check_flag, choose, listing
 from ifepanel._core.parallel import check_parallel_options
 from ifepanel._core.typing import Array
 from ifepanel._covariance.reference import DrawnStatistics, Reference
-from ifepanel._data.expressions import caller_namespace
 from ifepanel._data.index import level_of
+from ifepanel._data.namespaces import caller_namespace
 from ifepanel._estimators.nonlinear.corrections.base import (
     CorrectionRun,
     LikelihoodCorrection,

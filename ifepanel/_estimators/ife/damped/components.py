@@ -10,6 +10,7 @@ import numpy as np
 from ifepanel._core.linalg import (
     combine,
     flatten,
+    orthonormal,
     principal_components,
 )
 from ifepanel._core.typing import Array
@@ -19,6 +20,7 @@ from ifepanel._factors.incomplete import IncompleteProblem, Point
 
 # A missing cell weighs this much of the ratio of noise to signal.
 _ANCHOR = 0.1
+_LARGE = 200
 _ROUGH, _FINE = 1e-2, 1e-5
 
 
@@ -47,11 +49,32 @@ class CompleteTracker:
         self._scales, self._count = design.scales, n_factors
         self._stack, self._instruments = stack, instruments
         self._products = flatten(instruments) @ flatten(stack).T
+        self._last: tuple[Array, Array, Array] | None = None
 
     def _weighted(self, params: Array) -> tuple[Array, Array]:
-        resid = combine(np.append(1, -params), self._stack)
-        factors = principal_components(resid, self._count)[1]
-        return resid @ factors, factors
+        if self._last is None or not np.array_equal(params, self._last[0]):
+            resid = combine(np.append(1, -params), self._stack)
+            factors = self._followed(resid)
+            if factors is None:
+                factors = principal_components(resid, self._count)[1]
+            self._last = params, resid @ factors, factors
+        return self._last[1:]
+
+    def _followed(self, resid: Array) -> Array | None:
+        """The factors by subspace iteration from the last ones, if that is quicker."""
+        if self._last is None or min(resid.shape) < _LARGE:
+            return None
+        factors, size = self._last[2], np.inf
+        while True:
+            image = resid.T @ (resid @ factors)
+            strengths = factors.T @ image
+            miss = np.linalg.solve(strengths, (image - factors @ strengths).T)
+            previous, size = size, float(np.linalg.norm(miss))
+            if size < 1e-13:
+                return factors
+            if size > previous / 3:
+                return None
+            factors = orthonormal(image)
 
     def components(self, params: Array) -> Components:
         sides = zip(self._weighted(params), self._scales, strict=True)

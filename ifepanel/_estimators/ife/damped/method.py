@@ -8,7 +8,6 @@ from ifepanel._covariance.base import CovarianceType
 from ifepanel._covariance.cluster_cs import ClusterCS, few_entities_notes
 from ifepanel._covariance.context import Context
 from ifepanel._data.identification import naming_regressors
-from ifepanel._data.lagged import lagged_outcomes
 from ifepanel._estimators.ife.damped.solver import solve_damped
 from ifepanel._estimators.ife.least_squares import FactorEstimation, FactorMethod
 from ifepanel._estimators.ife.panel import FactorPanel
@@ -33,7 +32,7 @@ class Damped(FactorMethod):
     default_covariance = "cluster_cs"
 
     def check(self, panel: FactorPanel) -> None:
-        if lagged := lagged_outcomes(panel.rows):
+        if lagged := panel.lagged:
             raise ValueError(
                 f"{listing(lagged)} is a lagged outcome. Damping mixes periods, so "
                 "method='damped' needs strictly exogenous regressors. Use least "
@@ -55,9 +54,13 @@ class Damped(FactorMethod):
         return FactorEstimation.of(fit)
 
     def cautions(
-        self, panel: FactorPanel, estimation: Estimation, covariance: CovarianceType
+        self,
+        panel: FactorPanel,
+        estimation: Estimation,
+        covariance: CovarianceType,
+        context: Context,
     ) -> list[str]:
-        notes = super().cautions(panel, estimation, covariance)
+        notes = super().cautions(panel, estimation, covariance, context)
         if not isinstance(covariance, ClusterCS):
             notes += few_entities_notes(estimation.scores, panel.rows.x_names)
         design = panel.grid.design

@@ -9,6 +9,7 @@ from ifepanel._core.checks import check_integer
 from ifepanel._core.typing import Array
 from ifepanel._covariance.context import Context
 from ifepanel._factors.fit import Fit
+from ifepanel._resampling.runner import check_reps
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Windows:
         size = (
             default if n_sub is None else check_integer("n_sub", n_sub, 1, n_entities)
         )
-        count = check_integer("reps", reps, 1)
+        count = check_reps(reps, 1)
         starts = context.rng().integers(0, n_entities - size + 1, count)
         positions = np.arange(n_entities) if order is None else order
         return cls(positions[starts[:, None] + np.arange(size)])

@@ -57,7 +57,7 @@ class KStepBootstrap(LikelihoodCorrection):
         }
         if double:
             inner = _INNER_REPS if self.inner_reps is None else self.inner_reps
-            checked["inner_reps"] = check_integer("inner_reps", inner, 2)
+            checked["inner_reps"] = check_reps(inner, 2, "inner_reps")
         elif self.inner_reps is not None:
             raise ValueError("inner_reps is used only with double_bootstrap=True.")
         if self.truncation == 0:
