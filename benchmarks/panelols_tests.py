@@ -2,12 +2,15 @@
 
 python benchmarks/panelols_tests.py [--cases N] [pytest options]
 
-It needs pytest and xarray. The wording of errors and warnings is ignored. A case counts
-if it builds the model, and each test function contributes a seeded sample of its cases.
+It needs pytest and xarray. A case counts if it builds the model, and each test function
+contributes a seeded sample of its cases. The wording of errors and warnings is ignored.
+So is the form in which missing rows are reported, unless --strict is given: PanelOLS
+warns of them, and PanelIFE counts them in its summary.
 """
 
 import argparse
 import random
+import warnings
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -15,6 +18,7 @@ import linearmodels
 import linearmodels.panel
 import linearmodels.panel.model
 import pytest
+from linearmodels.shared.exceptions import MissingValueWarning
 from reporting import print_table
 
 from ifepanel import PanelIFE
@@ -25,9 +29,13 @@ BUILT = Counter()
 class PanelOLS(PanelIFE):
     """The two changes that a user makes: n_factors=0, and PanelOLS's default type."""
 
+    strict = False
+
     def __init__(self, *args, n_factors=0, **options):
         BUILT["models"] += 1
         super().__init__(*args, n_factors=n_factors, **options)
+        if not self.strict and "with missing values" in self._rows.dropped:
+            warnings.warn("Rows are missing.", MissingValueWarning, stacklevel=2)
 
     @classmethod
     def from_formula(cls, formula, data, **options):
@@ -56,7 +64,7 @@ class Tally:
             for item in random.Random(name).sample(cases, min(self.cases, len(cases)))
         ]
 
-    def pytest_runtest_setup(self):
+    def pytest_runtest_logstart(self):
         BUILT.clear()
 
     def pytest_runtest_logreport(self, report):
@@ -73,7 +81,9 @@ class Tally:
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=8, help="of each test function")
+    parser.add_argument("--strict", action="store_true")
     options, others = parser.parse_known_args()
+    PanelOLS.strict = options.strict
     for module in (linearmodels, linearmodels.panel, linearmodels.panel.model):
         module.PanelOLS = PanelOLS
     pytest.raises, pytest.warns = map(without_wording, (pytest.raises, pytest.warns))

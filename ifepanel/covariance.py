@@ -4,6 +4,7 @@ Each class can be given to ``fit`` as an instance, or by the name in its docstri
 """
 
 from ifepanel._core.scores import Scores
+from ifepanel._covariance import statsmodels as _statsmodels
 from ifepanel._covariance.base import COV_TYPES as _COV_TYPES
 from ifepanel._covariance.base import (
     CovarianceType,
@@ -90,6 +91,10 @@ _COV_TYPES.build_in(
         "autocorrelated": Autocorrelated,
         "ac": Autocorrelated,
         "cluster_cs": ClusterCS,
+        "nonrobust": Unadjusted,
+        "hc0": _statsmodels.HC0,
+        "hc1": _statsmodels.HC1,
+        "cluster": _statsmodels.GroupCluster,
         "bootstrap": Bootstrap,
         "jackknife": Jackknife,
     }

@@ -66,6 +66,7 @@ def fit_panel(panel: Panel, request: Request, run: Run) -> Outcome:
         ]
         divisor = covariance._divisor(scores, context)
         cautions = method.cautions(panel, estimation, covariance, context)
+        cautions += covariance._cautions(scores, context)
         doubts = method.doubts(panel, estimation)
         if covariance._ignores_serial(scores):
             doubts = _serial_doubt(panel, request, estimation) + doubts

@@ -30,6 +30,7 @@ def _from_1(kind: str, state: State, build: Builder) -> State:
     if kind == "SpatialHACModel":
         return state
 
+    state["params"] = state["params"].rename("parameter")
     table = tuple(tuple(entry) for entry in state.pop("_references"))
     state["_reference"] = Reference(table=table)
     if (drawn := state.pop("_t_draws", None)) is not None:

@@ -2,13 +2,15 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import optimize
 from statsmodels.stats.contrast import ContrastResults
 
 from ifepanel._core.checks import listing, warn
@@ -16,6 +18,8 @@ from ifepanel._core.linalg import quadratic_form
 from ifepanel._core.typing import Array
 from ifepanel._covariance.reference import Reference
 from ifepanel.exceptions import InferenceWarning
+
+_HUGE = 1e16
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +125,35 @@ def wald_statistic(gap: Array, cov: Array) -> tuple[float, int]:
     return wald, rank
 
 
+class WaldContrast(ContrastResults):  # type: ignore[misc]
+    """Also has the attributes of PanelOLS's test, which is the chi-squared form."""
+
+    null = "Linear equality constraint is valid"
+    df_denom: Any
+    stat: float
+    df: int
+    dist_name: str
+    _tail: Callable[[float], float]
+
+    @property
+    def pval(self) -> float:
+        return self._tail(self.stat)
+
+    @property
+    def critical_values(self) -> dict[str, float]:
+        """Of ``stat``; infinite at a size that the test cannot reach."""
+
+        def at(size: float) -> float:
+            if self._tail(_HUGE) > size:
+                return math.inf
+            root = optimize.brentq(
+                lambda s: self._tail(s * s) - size, 0, _HUGE**0.5, xtol=1e-13
+            )
+            return float(root**2)
+
+        return {f"{size:.0%}": at(size) for size in (0.1, 0.05, 0.01)}
+
+
 def wald_contrast(
     wald: float,
     count: int,
@@ -133,12 +166,15 @@ def wald_contrast(
     count = max(count, 1)
     scale, df = reference.f_form(count, matrix)
     if use_f:
-        result = ContrastResults(F=wald / count, df_num=count, df_denom=df)
+        result = WaldContrast(F=wald / count, df_num=count, df_denom=df)
         result.dist_args = (count, df, 0.0, scale)
     else:
-        result = ContrastResults(statistic=wald, df_denom=count, distribution="chi2")
-        if reference.is_tabulated and scale == 1:
-            reference = Reference()
-    result.pvalue = np.float64(reference.wald_pvalue(wald, count, matrix, cov))
-    result.stat, result.pval = result.statistic, float(result.pvalue)
+        result = WaldContrast(statistic=wald, df_denom=count, distribution="chi2")
+    plain = reference.is_tabulated and scale == 1
+    chi_squared = Reference() if plain else reference
+    own = reference if use_f else chi_squared
+    result.pvalue = np.float64(own.wald_pvalue(wald, count, matrix, cov))
+    result.stat, result.df = wald, count
+    result.dist_name = f"chi2({count})" if plain else f"{reference.saved_as}({count})"
+    result._tail = partial(chi_squared.wald_pvalue, count=count, matrix=matrix, cov=cov)
     return result

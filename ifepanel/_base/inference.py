@@ -1,5 +1,6 @@
 """Standard errors, intervals and tests, in statsmodels' manner."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.multitest import multipletests
 
 from ifepanel._base.hypotheses import (
     by_name,
@@ -21,6 +23,7 @@ from ifepanel._base.hypotheses import (
 from ifepanel._core.checks import check_probability
 from ifepanel._core.typing import Array
 from ifepanel._covariance.reference import Reference
+from ifepanel._report.intervals import Intervals
 
 
 class InferenceResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
@@ -108,7 +111,9 @@ class InferenceResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
         t, errors = self.tvalues.to_numpy(), self.bse.to_numpy()
-        return self._labelled(self._reference.pvalues(t, np.eye(len(t)), errors))
+        return self._labelled(
+            self._reference.pvalues(t, np.eye(len(t)), errors), "pvalue"
+        )
 
     @property
     def std_errors(self) -> pd.Series:
@@ -140,7 +145,7 @@ class InferenceResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[
                 f"interval write conf_int(level={alpha}) or conf_int({1 - size:.3g})."
             )
         columns = [0, 1] if level is None else ["lower", "upper"]
-        return _Intervals(self._interval(size), self.params.index, columns)
+        return Intervals(self._interval(size), self.params.index, columns)
 
     def _interval(self, alpha: float) -> Array:
         errors = self.bse.to_numpy()
@@ -198,9 +203,16 @@ class InferenceResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[
         """Test all rows of a restriction jointly.
 
         ``use_f`` chooses between the F and chi-squared forms, and by default follows
-        ``use_t``. PanelOLS's keywords ``restriction``, ``value`` and ``formula`` give
-        its chi-squared test, with ``stat`` and ``pval``.
+        ``use_t``. PanelOLS's keywords ``restriction``, ``value`` and ``formula``, or
+        its ``wald_test(R, q)``, give its chi-squared test. ``stat`` and ``pval`` are
+        always that test's.
         """
+        if (
+            value is None
+            and r_matrix is not None
+            and _is_value(cov_p, len(self.params))
+        ):
+            restriction, value, r_matrix, cov_p = r_matrix, cov_p, None, None
         given = [form for form in (r_matrix, restriction, formula) if form is not None]
         if len(given) != 1:
             raise ValueError("Give exactly one of r_matrix, restriction and formula.")
@@ -246,30 +258,47 @@ class InferenceResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[
         table = pd.DataFrame(rows, [name for name, _ in hypotheses], columns)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Not available: write the contrasts out for ``t_test``."""
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare every two levels of a categorical term, as statsmodels does."""
+        levels, rows = self._level_rows(term_name)
+        labels = (
+            [str(level) for level in levels] if factor_labels is None else factor_labels
+        )
+        if len(labels) != len(levels):
+            raise ValueError(
+                f"factor_labels needs {len(levels)} names; got {len(labels)}."
+            )
+        first, second = np.triu_indices(len(levels), 1)
+        contrasts = rows[second] - rows[first]
+        names = [f"{b}-{a}" for a, b in itertools.combinations(labels, 2)]
+        frame = self.t_test(contrasts).summary_frame(xname=names, alpha=alpha)
+        pvalues = frame.iloc[:, 3].to_numpy()
+        for name in [method] if isinstance(method, str) else method:
+            rejected, adjusted = multipletests(pvalues, alpha, name)[:2]
+            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, rejected
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=rows[:, rows.any(axis=0)],
+        )
+
+    def _level_rows(self, term: str) -> tuple[list[Any], Array]:
+        """A categorical term's levels, and each one's combination of coefficients."""
         raise NotImplementedError(
-            "t_test_pairwise is not available. Use t_test('C(g)[T.b] = C(g)[T.c]')."
+            "t_test_pairwise is not available here. Use t_test('C(g)[T.b] = "
+            "C(g)[T.c]')."
         )
 
 
-class _Intervals(pd.DataFrame):  # type: ignore[misc]
-    """Answers to both libraries' column names, so scripts for either keep working."""
-
-    _OTHER_NAME = {0: "lower", 1: "upper", "lower": 0, "upper": 1}  # noqa: RUF012
-
-    def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, int | str) and key not in self.columns:
-            key = self._OTHER_NAME.get(key, key)
-        return super().__getitem__(key)
-
-    @property
-    def lower(self) -> pd.Series:
-        return self["lower"]
-
-    @property
-    def upper(self) -> pd.Series:
-        return self["upper"]
-
-    def __reduce__(self) -> Any:
-        return pd.DataFrame(self).__reduce__()
+def _is_value(given: Any, count: int) -> bool:
+    """Whether ``wald_test``'s second argument is PanelOLS's q, not a covariance."""
+    shape = np.shape(given)
+    return given is not None and shape != (count, count) and math.prod(shape[1:]) == 1

@@ -11,6 +11,7 @@ from ifepanel._base.panel import Panel
 from ifepanel._core.options import configured, option_values
 from ifepanel._core.typing import Array
 from ifepanel._covariance.base import ScoreCovariance
+from ifepanel._covariance.statsmodels import GroupCluster
 from ifepanel._data.aligned import category_codes, renumbered
 from ifepanel._data.distances import resolve_distance
 from ifepanel._data.matching import align_square, match_labels
@@ -34,7 +35,8 @@ class Labels:
             "distance": self.distance,
             "weight_matrix": self._weight_matrix,
             "order": self._order,
-            "clusters": self._clusters,
+            "clusters": self.clusters,
+            "groups": self.clusters,
             "restriction": self._restriction,
         }
         self._done: dict[tuple[str, int], Any] = {}
@@ -42,7 +44,9 @@ class Labels:
     def match(self, instance: Any) -> Any:
         matched = {}
         for name, value in option_values(instance).items():
-            if name in self._readers and value is not None:
+            # A user's own type may mean something else by groups.
+            known = name != "groups" or isinstance(instance, GroupCluster)
+            if known and name in self._readers and value is not None:
                 if (key := (name, id(value))) not in self._done:
                     self._done[key] = self._readers[name](value)
                 matched[name] = self._done[key]
@@ -80,7 +84,7 @@ class Labels:
             raise ValueError("order must hold one value for each entity.")
         return np.argsort(first, kind="stable")
 
-    def _clusters(self, value: Any) -> Array:
+    def clusters(self, value: Any) -> Array:
         return self._codes(value, "clusters")
 
     def _codes(self, value: Any, option: str) -> Array:

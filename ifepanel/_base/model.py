@@ -11,6 +11,7 @@ from statsmodels.base.model import Model
 
 from ifepanel._base.fitting import fit_panel
 from ifepanel._base.hypotheses import by_name
+from ifepanel._base.labels import Labels
 from ifepanel._base.linear_results import LinearResults
 from ifepanel._base.panel import P, Panel, PanelHolder
 from ifepanel._base.placebo import read_methods, run_placebo
@@ -19,7 +20,6 @@ from ifepanel._base.saving import Saveable
 from ifepanel._core.checks import check_flag, check_integer, listing
 from ifepanel._core.options import merge_options
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
-from ifepanel._data.aligned import Source
 from ifepanel._data.grid import Grid, drop_unsupported, read_effects
 from ifepanel._data.identification import (
     drop_redundant,
@@ -37,6 +37,7 @@ from ifepanel._data.reading import (
 )
 from ifepanel._data.rows import Rows
 from ifepanel._data.terms import parse_formula
+from ifepanel._report.panel_data import RegressorArray, panel_data
 from ifepanel._resampling.runner import Run
 
 
@@ -133,10 +134,8 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
         effects serve as the intercept, so a categorical term loses its first level.
         """
         parsed = parse_formula(formula, getattr(data, "columns", ()))
-        frame, index = read_frame(data, entity, time)
-        parsed, other_effects = with_absorbed(
-            parsed, Source(index, frame), other_effects
-        )
+        source = read_frame(data, entity, time)
+        parsed, other_effects = with_absorbed(parsed, source, other_effects)
         options = {"entity_effects": False} | parsed.with_effects(options)
         blocks = cls._pop_blocks(options)
         reading = RowOptions(entity, time, weights, other_effects, missing, blocks)
@@ -147,7 +146,7 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
         if implied:
             parsed = replace(parsed, terms=[(), *parsed.terms])
         rows = read_formula(
-            formula, parsed, frame, index, formula_namespace(eval_env), reading
+            formula, parsed, source, formula_namespace(eval_env), reading
         )
         return cls(rows.without_columns([0]) if implied else rows, **options)
 
@@ -279,7 +278,43 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
     @property
     def exog(self) -> Array | None:
         """The (rows, regressors) matrix in the rows used, read-only."""
-        return _read_only(self._rows.x.T) if len(self._rows.y) else None
+        rows = self._rows
+        if not len(rows.y):
+            return None
+        array = _read_only(rows.x.T).view(RegressorArray)
+        array.labelled = lambda: panel_data(rows.x, rows.index.pairs(), rows.x_names)
+        return array
+
+    def _as_panel_data(self, values: Array, names: list[str]) -> Any:
+        self._panel.need_data("This attribute")
+        return panel_data(values, self._rows.index.pairs(), names)
+
+    @property
+    def dependent(self) -> Any:
+        """The outcome in the rows used, as linearmodels' ``PanelData``."""
+        return self._as_panel_data(self._rows.y[None], [self.endog_names])
+
+    @property
+    def weights(self) -> Any:
+        """The weights, scaled to a mean of one, as linearmodels' ``PanelData``."""
+        weights = self._rows.relative_weights if len(self._rows.y) else None
+        weights = np.ones(len(self._rows.y)) if weights is None else weights
+        return self._as_panel_data(weights[None], ["weight"])
+
+    @property
+    def not_null(self) -> Array:
+        """Which of the rows given are used."""
+        return self._rows.kept.copy()
+
+    def reformat_clusters(self, clusters: Any) -> Any:
+        """The clusters of the rows used, as linearmodels' ``PanelData``."""
+        rows = self._rows
+        codes = rows.index.unsort(Labels(self._panel, rows).clusters(clusters))
+        frame = rows.source.align(clusters, "clusters", rows.kept)[rows.kept]
+        numeric = all(dtype.kind in "iuf" for dtype in frame.dtypes)
+        return self._as_panel_data(
+            frame.to_numpy().T if numeric else codes, list(frame.columns)
+        )
 
     @property
     def data(self) -> SimpleNamespace:
@@ -296,7 +331,17 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
 
     def predict(self, params: Any, exog: Any = None, *, data: Any = None) -> Array:
         """X times ``params``, for the model's rows or for new data."""
+        if isinstance(params, pd.Series) and params.index.inferred_type == "string":
+            absent = [name for name in self.exog_names if name not in params.index]
+            if absent:
+                raise ValueError(
+                    f"params has no value for {listing(absent)}. Give all of them."
+                )
         exog, params = data if exog is None else exog, by_name(params, self.exog_names)
+        if len(np.atleast_1d(np.squeeze(params))) != len(self._rows.x):
+            raise ValueError(
+                f"params needs a value for each of {listing(self.exog_names)}."
+            )
         if exog is None:
             self._panel.need_data("predict without new data")
             x = self._rows.x

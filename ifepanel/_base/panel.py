@@ -95,12 +95,11 @@ class Panel(Saveable, kind="Panel"):
         """Maps an estimate's coefficients to the user's, which differ at ``level``."""
         return self.grid.to_user
 
-    def only_effect(self) -> Array | None:
-        """The sorted rows' codes, if the model has exactly one categorical effect."""
-        groupings = self.effects.groupings(self.used)
-        if len(groupings) != 1 or self.effects.per_entity > self.effects.entity:
-            return None
-        return self.used.index.sort(groupings[0])
+    def groupings(self) -> list[Array]:
+        """The sorted rows' codes for each categorical effect."""
+        return [
+            self.used.index.sort(codes) for codes in self.effects.groupings(self.used)
+        ]
 
     def context(self, run: Run, corrections: tuple[str, ...] = ()) -> Context:
         count, constant = len(self.rows.x), self.constant
@@ -117,7 +116,9 @@ class Panel(Saveable, kind="Panel"):
             _tested=np.eye(count)[slopes],
             _names=self.rows.x_names,
             _per_period=self.per_period,
-            _only_effect=self.only_effect,
+            _groupings=self.groupings,
+            _has_slopes=self.effects.per_entity > self.effects.entity,
+            _has_others=bool(len(self.rows.groups)),
         )
 
     def on(self, rows: Rows, effects: EffectsSpec | None = None) -> Self:
@@ -142,6 +143,11 @@ class Panel(Saveable, kind="Panel"):
             known = pd.DataFrame(basis, drawn.index.periods)
             effects = replace(effects, trends=0, known_factors=known)
         return self.on(drawn, effects)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Without what is cached, which the copy can derive again."""
+        parts = {f.name: getattr(self, f.name) for f in fields(self)}
+        return type(self)(**copy.deepcopy(parts, memo))
 
     def without_data(self) -> Self:
         return replace(self, rows=self.rows.without_data())

@@ -11,13 +11,13 @@ import pandas as pd
 from ifepanel._base.labels import Labels
 from ifepanel._base.panel import Panel, PanelHolder, holding
 from ifepanel._core.checks import (
-    check_memory,
     check_probability,
     listing,
     silenced,
     suggestion,
     warn,
 )
+from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import Array
 from ifepanel._report.markup import html_notes
 from ifepanel._resampling.reassignment import keeping_neighbours, moved_paths

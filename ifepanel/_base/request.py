@@ -1,7 +1,7 @@
 """Read ``fit``'s arguments: the method, the covariance, the corrections and options."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from ifepanel._core.options import (
 from ifepanel._covariance.base import COV_TYPES, CovarianceType
 
 _PREFIX = "method_"
+# These choose among PanelOLS's algorithms, which all give the same estimate.
+_ALGORITHMS = {"use_lsdv", "use_lsmr", "low_memory"}
 Methods = Mapping[str, type[Method[Any]]]
 
 
@@ -75,7 +77,11 @@ def read_request(
         described = f"method={method_name!r} with {described}"
     if corrections:
         described += f" with the correction {listing(corrections)}"
-    refuse_unknown(options, [covariance, chosen, *corrections.values()], described)
+    refuse_unknown(
+        options.keys() - _ALGORITHMS,
+        [covariance, chosen, *corrections.values()],
+        described,
+    )
     given = changed_options(covariance) if not isinstance(kind, type) else {}
     given |= options
     taken = {*option_names(covariance), *option_names(chosen)} - set(LABELLED)
@@ -89,8 +95,20 @@ def read_request(
         covariance,
         corrections,
         {name: value for name, value in given.items() if name not in taken},
-        frozenset(given),
+        _set_by_user(covariance, given),
         solver if method is None else solver | {"method": repeated},
+    )
+
+
+def _set_by_user(covariance: CovarianceType, given: dict[str, Any]) -> frozenset[str]:
+    """A result's cov_kwds lists every option, also those that were never set."""
+    if not given.keys() >= set(option_names(covariance)):
+        return frozenset(given)
+    defaults = {
+        f.name: f.default for f in fields(covariance) if isinstance(f.default, str)
+    }
+    return frozenset(
+        k for k, v in given.items() if not (isinstance(v, str) and v == defaults.get(k))
     )
 
 

@@ -5,18 +5,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, Self
 
+import numpy as np
 import pandas as pd
 
 from ifepanel._base.inference import InferenceResults
 from ifepanel._base.method import Estimation
 from ifepanel._base.panel import P, PanelHolder, holding
 from ifepanel._base.saving import PathOrFile, Saveable, dump, load
-from ifepanel._core.checks import check_probability
+from ifepanel._core.checks import check_probability, choose, listing
 from ifepanel._core.typing import Array
 from ifepanel._covariance.reference import Reference
 from ifepanel._report.maketables_protocol import MaketablesProtocol, claim_maketables
 from ifepanel._report.summary import Contents, Summary, Summary2
 from ifepanel._resampling.runner import EarlierSeed
+
+_SLIM = ("Dep. Variable", "No. Observations", "R-squared", "Method", "Covariance")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,7 +89,11 @@ class ReportedResults(Saveable, InferenceResults, MaketablesProtocol):
     def __init__(self, model: Any, report: Report) -> None:
         self.model = model
         self.params = pd.Series(
-            report.params, pd.Index(report.names), dtype=float, copy=True
+            report.params,
+            pd.Index(report.names),
+            dtype=float,
+            name="parameter",
+            copy=True,
         )
         self.params_uncorrected = self._labelled(report.uncorrected.copy())
         self.nobs, self.converged = report.nobs, report.converged
@@ -120,6 +127,7 @@ class ReportedResults(Saveable, InferenceResults, MaketablesProtocol):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        slim: bool = False,
         float_format: str | None = None,
     ) -> Contents:
         alpha, letter = check_probability("alpha", alpha), "t" if self.use_t else "z"
@@ -142,12 +150,17 @@ class ReportedResults(Saveable, InferenceResults, MaketablesProtocol):
             table.index = list(xname)
         model, method = self._facts()
         model |= {"Dep. Variable": yname} if yname else {}
+        if slim:
+            model, method = (
+                {k: v for k, v in side.items() if k in _SLIM}
+                for side in (model, method)
+            )
         title = title or self._title
         return Contents(title, model, method, table, self.notes, float_format)
 
     @property
     def summary(self) -> Summary:
-        """The summary, also callable as ``summary(yname, xname, title, alpha)``."""
+        """The summary; callable as ``summary(yname, xname, title, alpha, slim)``."""
         return Summary(self._contents)
 
     def summary2(
@@ -159,7 +172,7 @@ class ReportedResults(Saveable, InferenceResults, MaketablesProtocol):
         float_format: str = "%.4f",
     ) -> Summary2:
         """The summary whose ``tables`` are DataFrames."""
-        contents = self._contents(yname, xname, title, alpha, float_format)
+        contents = self._contents(yname, xname, title, alpha, False, float_format)
         names = {"coef": "Coef.", "std err": "Std.Err.", "uncorrected": "Uncorrected"}
         table = contents.coefficients.rename(columns=names)
         return Summary2(replace(contents, coefficients=table))
@@ -233,6 +246,16 @@ class PanelResults(ReportedResults, PanelHolder[P], Generic[P]):
     def _level_names(self) -> tuple[Any, Any]:
         index = self._panel.rows.index
         return index.entities.name, index.periods.name
+
+    def _level_rows(self, term: str) -> tuple[list[Any], Array]:
+        coding, names = self._panel.rows.coding, list(self.params.index)
+        categorical = {} if coding is None else coding.categorical_terms()
+        levels, contrast, columns = choose("categorical term", term, categorical)
+        if dropped := [name for name in columns if name not in names]:
+            raise ValueError(
+                f"{listing(dropped)} was dropped, so levels cannot be compared."
+            )
+        return levels, contrast @ np.eye(len(names))[[names.index(c) for c in columns]]
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
         """Values on the user's own index, and in the user's order."""

@@ -5,8 +5,11 @@ built-in containers, NumPy arrays and public classes, so it does not depend on w
 modules lie, on pandas' internals, or on any name of its author's.
 """
 
+import copy
 import datetime
 import decimal
+import importlib
+import operator
 import os
 import pickle
 from typing import IO, Any, ClassVar, Self
@@ -15,10 +18,12 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._base.formats import UPGRADES
+from ifepanel._core.checks import warn
 from ifepanel._covariance.reference import REFERENCES, Reference
+from ifepanel.exceptions import DataWarning
 
 FORMAT_VERSION = 2
-_TAG = "__ifepanel__"
+_TAG, _SUBCLASS = "__ifepanel__", "__subclass__"
 _SCALARS = (
     type(None),
     str,
@@ -60,8 +65,21 @@ class Saveable:
         twin.__dict__.update(vars(self))
         return twin
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
+        return twin
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (self._kind, FORMAT_VERSION, _encode(self._to_state()))
+        state, kind = self._to_state(), type(self)
+        if kind is not self._KINDS[self._kind]:
+            own = {
+                k: v
+                for k, v in vars(self).items()
+                if k not in state and k not in ("_panel", "_cache")
+            }
+            state = state | {_SUBCLASS: (kind.__module__, kind.__qualname__, own)}
+        return restore, (self._kind, FORMAT_VERSION, _encode(state))
 
 
 def restore(kind: str, version: int, state: Any) -> Any:
@@ -88,7 +106,24 @@ def restore(kind: str, version: int, state: Any) -> Any:
 
 
 def _build(kind: str, state: dict[str, Any]) -> Any:
-    return Saveable._KINDS[kind]._from_state(state)
+    base = Saveable._KINDS[kind]
+    if _SUBCLASS not in state:
+        return base._from_state(state)
+    module, name, attributes = state.pop(_SUBCLASS)
+    try:
+        subclass = operator.attrgetter(name)(importlib.import_module(module))
+    except (ImportError, AttributeError):
+        subclass = None
+    if not (isinstance(subclass, type) and issubclass(subclass, base)):
+        warn(
+            f"This was saved from your subclass {name!r}, which cannot be imported "
+            f"here, so it opens as a {base.__name__}.",
+            DataWarning,
+        )
+        subclass = base
+    value = subclass._from_state(state)
+    vars(value).update(attributes)
+    return value
 
 
 restore.__module__ = "ifepanel"

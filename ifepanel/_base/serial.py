@@ -6,6 +6,7 @@ import numpy as np
 
 from ifepanel._base.method import Estimation
 from ifepanel._base.panel import Panel
+from ifepanel._core.cells import typical_step
 from ifepanel._core.linalg import group_sums
 from ifepanel._data.grid import known_factor_basis
 
@@ -52,7 +53,9 @@ def serial_correlation(panel: Panel, estimation: Estimation) -> float | None:
 
     free, squares = sizes - basis.shape[1], np.bincount(entities, resid**2)
     usable = (free >= _SPARE_PERIODS) & (squares > 1e-20 * squares.mean())
-    follows = (np.diff(entities) == 0) & (np.diff(cells.times[periods]) == 1)
+    follows = (np.diff(entities) == 0) & (
+        np.diff(cells.times[periods]) < 2 * typical_step(cells.times)
+    )
     later = np.flatnonzero(follows & usable[entities[1:]]) + 1
     if len(later) < 2:
         return None

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ifepanel._core.checks import check_memory
 from ifepanel._core.linalg import group_sums
+from ifepanel._core.memory import check_memory
 from ifepanel._core.parallel import batches
 from ifepanel._core.typing import Array
 
@@ -124,6 +124,13 @@ def _scattered(
     grid = np.zeros((*values.shape[:-1], shape[0] * shape[1]), values.dtype)
     grid[..., entities * shape[1] + periods] = values
     return grid.reshape(*values.shape[:-1], *shape)
+
+
+def typical_step(times: Array) -> int:
+    """The usual distance between periods: two for the waves 1989, 91, 93, 97."""
+    return (
+        int(np.quantile(np.diff(times), 0.5, method="lower")) if len(times) > 1 else 1
+    )
 
 
 def unordered_periods(purpose: str) -> ValueError:

@@ -3,25 +3,26 @@
 import inspect
 import math
 import os
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
+from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from ifepanel._core.typing import Seed
 
 T = TypeVar("T")
+E = TypeVar("E", bound=Exception)
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _SILENT = ContextVar("silent", default=False)
-_FALLBACK_MEMORY = 16 * 2**30
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 @contextmanager
@@ -42,6 +43,27 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def also_as(own: type[E], name: str) -> type[E]:
+    """Our error or warning, deriving from linearmodels' too once that is imported."""
+    for module in (
+        "linearmodels.panel.utility",
+        "linearmodels.shared.exceptions",
+        "linearmodels.panel.model",
+    ):
+        if (theirs := getattr(sys.modules.get(module), name, None)) is not None:
+            return cast(type[E], _both(cast(Any, own), theirs))
+    return own
+
+
+@cache
+def _both(own: type, theirs: type) -> type:
+    def as_own(error: BaseException) -> tuple[type, Any]:
+        return own, error.args
+
+    members = {"__module__": own.__module__, "__reduce__": as_own}
+    return type(own.__name__, (own, theirs), members)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
@@ -118,24 +140,3 @@ def make_rng(seed: Seed) -> np.random.Generator:
             "rng must be a non-negative integer, a numpy Generator or None; "
             f"got {seed!r}."
         ) from None
-
-
-def check_memory(n_floats: float, job: str, advice: str) -> None:
-    """Refuse at once a job that needs more than half of the machine's memory."""
-    needed, limit = 8 * n_floats, _installed_memory() / 2
-    if needed > limit:
-        raise MemoryError(
-            f"{job} needs about {needed / 2**30:,.1f} GB, and the limit on this "
-            f"machine is {limit / 2**30:,.1f} GB. {advice}"
-        )
-
-
-def _installed_memory() -> int:
-    try:
-        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return _FALLBACK_MEMORY
-    try:
-        return min(installed, int(_CGROUP_LIMIT.read_text()))
-    except (ValueError, OSError):
-        return installed

@@ -1,5 +1,7 @@
 """The one parallel map, with its progress bar."""
 
+import os
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
@@ -45,11 +47,12 @@ def parallel_map(
     check_parallel_options(n_jobs, progress)
     counts = [1] * len(tasks) if sizes is None else sizes
     outputs = []
-    # Threads that each set and restore the limit would leave it set, unless this does.
     with one_thread(), _progress_bar(sum(counts), description, progress) as bar:
-        stream = Parallel(n_jobs=n_jobs, return_as="generator")(
-            delayed(_on_one_thread)(function, task) for task in tasks
-        )
+        try:
+            workers = Parallel(n_jobs=n_jobs, return_as="generator")
+        except ValueError:  # the multiprocessing backend returns only lists
+            workers = Parallel(n_jobs=n_jobs)
+        stream = workers(delayed(_on_one_thread)(function, task) for task in tasks)
         try:
             for output, count in zip(stream, counts, strict=True):
                 outputs.append(output)
@@ -63,7 +66,8 @@ def _cancel(stream: Any) -> None:
     """Stop the workers now, rather than when the traceback is released."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*tasks.*", category=UserWarning)
-        stream.close()
+        if hasattr(stream, "close"):
+            stream.close()
 
 
 def batches(total: int, size: int) -> Iterator[slice]:
@@ -78,9 +82,37 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
+class _ThreadLimit:
+    """The limit is the whole process's, so the last to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limiter = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limiter.restore_original_limits()
+
+
+_LIMIT = _ThreadLimit()
+if hasattr(os, "register_at_fork"):
+    # Another thread may hold the lock at the moment of a fork.
+    os.register_at_fork(
+        after_in_child=lambda: setattr(_LIMIT, "_lock", threading.Lock())
+    )
+
+
 def one_thread() -> Any:
     """A context in which BLAS uses one thread."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return _LIMIT
 
 
 def threads_for(n_floats: float) -> Any:

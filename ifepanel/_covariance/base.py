@@ -119,6 +119,10 @@ class CovarianceType(ABC):
         """Whether it assumes that errors are serially uncorrelated."""
         return self._serial_free
 
+    def _cautions(self, scores: Scores, context: Context) -> list[str]:
+        """Notes on the divisor."""
+        return []
+
     def _divisor(self, scores: Scores, context: Context) -> int:
         """The covariance is multiplied by nobs over this number."""
         return context.df_resid if self.debiased else scores.nobs

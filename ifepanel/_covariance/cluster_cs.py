@@ -1,6 +1,6 @@
 """Clustering by entity, inflated for correlation between entities.
 
-This is the package's own. docs/real-panels.md derives it.
+This is the package's own. docs/robust-intervals.md derives it.
 """
 
 from dataclasses import dataclass, field, replace

@@ -47,8 +47,11 @@ class Context:
     _names: list[str]
     # The additive effects that each period has.
     _per_period: int
-    # The rows' codes, if the model has exactly one categorical effect.
-    _only_effect: Callable[[], Array | None]
+    # The rows' codes for each categorical effect; whether there are also entities'
+    # slopes, and other effects than those of entities and periods.
+    _groupings: Callable[[], list[Array]]
+    _has_slopes: bool
+    _has_others: bool
     # The names of the options that the user set.
     _given: frozenset[str] = frozenset()
     # Estimates again on another sample; set once there is an estimate.

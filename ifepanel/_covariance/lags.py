@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ifepanel._core.cells import Cells
+from ifepanel._core.cells import Cells, typical_step
 from ifepanel._core.checks import check_integer, warn
 from ifepanel._core.typing import Array
 from ifepanel._space.kernels import newey_west_lags
@@ -16,9 +16,11 @@ _FEW_PERIODS, _TOO_FEW_PERIODS = 20, 10
 def lags_and_calendar(given: object, cells: Cells, name: str) -> tuple[int, Array]:
     """The ``lags`` option, and the periods' positions; without lags any order does."""
     n_periods = cells.shape[1]
-    lags = min(newey_west_lags(n_periods), n_periods - 1)
+    times = np.arange(n_periods) if cells.times is None else cells.times
+    longest = int(times[-1] - times[0])
+    lags = min(newey_west_lags(n_periods) * typical_step(times), longest)
     if given is not None:
-        lags = check_integer("lags", given, 0, n_periods - 1)
+        lags = check_integer("lags", given, 0, longest)
     if lags:
         return lags, cells.calendar(f"{name!r}, unless lags=0,")
     return 0, np.arange(n_periods)

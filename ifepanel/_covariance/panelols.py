@@ -7,20 +7,26 @@ from typing import Any
 import numpy as np
 
 from ifepanel._core.cells import Cells
-from ifepanel._core.checks import check_flag, check_number, choose
+from ifepanel._core.checks import check_flag, check_number, choose, warn
 from ifepanel._core.linalg import gram
 from ifepanel._core.scores import Scores
 from ifepanel._core.typing import Array
 from ifepanel._covariance.base import Estimate, ScoreCovariance
 from ifepanel._covariance.context import Context
+from ifepanel._covariance.reference import Reference
 from ifepanel._covariance.sandwich import (
     clustered_products,
     sandwich,
     weighted_products,
 )
 from ifepanel._factors.design import is_nested
+from ifepanel._factors.rank import effects_rank, panelols_count
 from ifepanel._space.kernels import Kernel, newey_west_lags
 from ifepanel._space.smoothers import over_periods
+from ifepanel.exceptions import InferenceWarning
+
+_FEW_CLUSTERS = 8
+_MISCOUNT = 1.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +34,7 @@ class _PanelOLSType(ScoreCovariance):
     debiased: bool = True
     auto_df: bool = True
     count_effects: bool = True
+    exact_df: bool = False
     # These choose among PanelOLS's algorithms, which all give the same estimate.
     use_lsdv: bool = False
     use_lsmr: bool = False
@@ -36,7 +43,49 @@ class _PanelOLSType(ScoreCovariance):
     def _counts_effects(self, scores: Scores, context: Context) -> bool:
         return True
 
+    def _dimensions(self, scores: Scores) -> list[Array]:
+        return []
+
+    def _spared(self, scores: Scores, context: Context) -> int:
+        """How many of the effects that PanelOLS counts use no degree of freedom.
+
+        They repeat other effects, or lie within the clusters.
+        """
+        dimensions = self._dimensions(scores)
+        if not (dimensions or context._has_others or self.exact_df):
+            return 0
+        groupings = context._groupings()
+        nested = [
+            codes
+            for codes in groupings
+            if dimensions and all(is_nested(codes, d) for d in dimensions)
+        ]
+        # A constant stays counted, as it would be without the nested effects.
+        spared = max(effects_rank(nested) - 1, 0)
+        if context._has_others or self.exact_df:
+            spared += panelols_count(groupings) - effects_rank(groupings)
+        return spared
+
+    def _cautions(self, scores: Scores, context: Context) -> list[str]:
+        divisor = self._divisor(scores, context)
+        if self.exact_df or divisor > context.df_resid:
+            return []
+        exact = divisor + self._spared(scores, context)
+        if exact < _MISCOUNT * divisor:
+            return []
+        return [
+            f"PanelOLS's rule leaves {divisor:,} degrees of freedom. Without the "
+            "effects that repeat others or lie within the clusters there are "
+            f"{exact:,}, so these standard errors are too large. Pass exact_df=True "
+            "for that count."
+        ]
+
     def _divisor(self, scores: Scores, context: Context) -> int:
+        if check_flag("exact_df", self.exact_df):
+            free = (
+                context.df_resid if self.debiased else scores.nobs - context.n_effects
+            )
+            return free + self._spared(scores, context)
         counted = check_flag("count_effects", self.count_effects)
         if check_flag("auto_df", self.auto_df):
             counted = self._counts_effects(scores, context)
@@ -93,6 +142,11 @@ class Clustered(_PanelOLSType):
         Together with ``clusters`` these give at most two dimensions.
     group_debias : bool
         Scale each dimension by G / (G - 1) x (n - 1) / n for its G clusters.
+    cluster_df : bool
+        Test against t(G - 1), as Stata does, for the least G.
+    exact_df : bool
+        Count the effects by their rank, and leave out those that lie within the
+        clusters. All of PanelOLS's types take it.
 
     Examples
     --------
@@ -109,6 +163,7 @@ class Clustered(_PanelOLSType):
     cluster_entity: bool = False
     cluster_time: bool = False
     group_debias: bool = False
+    cluster_df: bool = False
 
     def _dimensions(self, scores: Scores) -> list[Array]:
         """Each dimension's codes for the rows."""
@@ -133,10 +188,10 @@ class Clustered(_PanelOLSType):
 
     def _counts_effects(self, scores: Scores, context: Context) -> bool:
         """A single effect that the clusters nest uses none of their freedom."""
-        dimensions, effect = self._dimensions(scores), context._only_effect()
-        if effect is None or not dimensions:
+        dimensions, effects = self._dimensions(scores), context._groupings()
+        if len(effects) != 1 or context._has_slopes or not dimensions:
             return True
-        return not all(is_nested(effect, codes) for codes in dimensions)
+        return not all(is_nested(effects[0], codes) for codes in dimensions)
 
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         influence = fit.row_influence()
@@ -149,10 +204,22 @@ class Clustered(_PanelOLSType):
             return Estimate(gram(influence), notes=(note,))
         cov = sum(self._one_way(influence, codes) for codes in dimensions)
         details = {"Clusters": " and ".join(map(str, counts))}
-        if len(dimensions) == 1:
-            return Estimate(np.asarray(cov), details=details)
-        both = np.unique(dimensions[0] * counts[1] + dimensions[1], return_inverse=True)
-        return Estimate(cov - self._one_way(influence, both[1]), details=details)
+        if len(dimensions) == 2:
+            both = dimensions[0].astype(np.int64) * counts[1] + dimensions[1]
+            cov = cov - self._one_way(
+                influence, np.unique(both, return_inverse=True)[1]
+            )
+        notes, reference = [], None
+        if check_flag("cluster_df", self.cluster_df):
+            reference = Reference.student(min(counts) - 1)
+        elif min(counts) < _FEW_CLUSTERS:
+            notes.append(
+                f"With only {min(counts)} clusters, these tests reject far too often. "
+                "Pass cluster_df=True and group_debias=True for t(G - 1), or use "
+                "cov_type='bootstrap' with scheme='wild' and multiplier='webb'."
+            )
+            warn(notes[0], InferenceWarning)
+        return Estimate(np.asarray(cov), {}, details, tuple(notes), reference)
 
     def _one_way(self, influence: Array, codes: Array) -> Array:
         count, size = int(codes.max()) + 1, len(codes)

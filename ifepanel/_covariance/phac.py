@@ -32,10 +32,11 @@ from ifepanel._covariance.weights import metric_for
 from ifepanel._space.geometry import across_places, check_informative, spread_total
 from ifepanel._space.kernels import Kernel, KernelLike, get_kernel
 from ifepanel._space.metrics import Metric
-from ifepanel._space.smoothers import Smoother, over_periods, reach_notes
+from ifepanel._space.smoothers import Smoother, definite, over_periods, reach_notes
 
 _DEFAULT_MODEL = "time-space-simultaneous"
 _NEARLY_ONE = 0.99
+_MOST_DENSE = 4000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +110,21 @@ class PanelHAC(ScoreCovariance):
             fit, metric, kernel, influence, tested
         )
         smoothers = _smoothers(fit, metric, kernel, widths)
-        cov, repairs = repair(fit, weighted_products(influence, *smoothers))
+        cov = weighted_products(influence, *smoothers)
+        automatic = read_bandwidth("bandwidth", self.bandwidth) is None
+        if (
+            automatic
+            and (cov.diagonal()[fit._slopes] < 0).any()
+            and metric.size <= _MOST_DENSE
+        ):
+            cov = weighted_products(
+                influence, definite(smoothers[0], metric.size), smoothers[1]
+            )
+            notes.append(
+                "The kernel gave a negative variance, so its weights between entities "
+                "were replaced by the nearest positive semi-definite ones."
+            )
+        cov, repairs = repair(fit, cov)
         notes += reach_notes(metric, kernel, widths.space)
         reference = None
         if fixed_b:

@@ -10,12 +10,12 @@ import numpy as np
 from ifepanel._core.checks import (
     check_flag,
     check_integer,
-    check_memory,
     choose,
     silenced,
     warn,
 )
 from ifepanel._core.linalg import gram
+from ifepanel._core.memory import check_memory
 from ifepanel._core.options import refuse_without
 from ifepanel._core.scores import Scores
 from ifepanel._core.typing import Array

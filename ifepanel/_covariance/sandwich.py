@@ -115,20 +115,39 @@ def repair(scores: Scores, cov: Array) -> tuple[Array, tuple[str, ...]]:
     ...         cov, notes = covariance.repair(scores, raw)
     ...         return covariance.Estimate(cov, notes=notes)
     """
-    slopes, level = scores._slopes, scores._level
-    block, cov = np.ix_(slopes, slopes), cov.copy()
-    relative = RelativeEigenvalues(cov[block], scores.bread[block])
+    cov, changed = repair_in_turn(
+        cov, scores.bread, scores._slopes, scores.ssr / scores.nobs
+    )
+    return cov, (REPAIRED,) * changed
+
+
+def repair_in_turn(
+    cov: Array, bread: Array, first: Array, variance: float
+) -> tuple[Array, bool]:
+    """Repair the coefficients ``first`` as if they were alone, and then the others.
+
+    ``variance`` times the bread is the size against which rounding is judged.
+    """
+    rest = np.setdiff1d(np.arange(len(cov)), first)
+    block, cov = np.ix_(first, first), cov.copy()
+    relative = RelativeEigenvalues(cov[block], bread[block])
     relative.warn_of_negative_variance()
     cov[block], changed = relative.clipped(), bool(relative.indefinite)
-    if level is not None:
-        positive = relative.values > relative.floor
-        shared = (relative.duals.T @ cov[slopes, level])[positive]
+    if len(rest):
+        positive, across, own = (
+            relative.values > relative.floor,
+            np.ix_(first, rest),
+            np.ix_(rest, rest),
+        )
+        shared = (relative.duals.T @ cov[across])[positive]
         if not positive.all():
-            cov[slopes, level] = cov[level, slopes] = (
-                relative.axes[:, positive] @ shared
-            )
-        least = float(np.sum(shared**2 / relative.values[positive]))
-        slack = _ROUNDING * scores.bread[level, level] * scores.ssr / scores.nobs
-        changed |= bool(cov[level, level] < least - slack)
-        cov[level, level] = max(cov[level, level], least)
-    return cov, (REPAIRED,) * changed
+            cov[across] = relative.axes[:, positive] @ shared
+            cov[np.ix_(rest, first)] = cov[across].T
+        explained = shared.T / relative.values[positive] @ shared
+        left = RelativeEigenvalues(cov[own] - explained, bread[own])
+        changed |= bool(
+            left.values.min(initial=0)
+            < -max(_ROUNDING * variance, left.floor * (len(rest) > 1))
+        )
+        cov[own] += left.clipped() - left.covs
+    return cov, changed

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ifepanel._core.checks import also_as
 from ifepanel._core.typing import Array
 from ifepanel._data.columns import to_categories
 from ifepanel._data.index import PanelIndex, as_pandas, get_column
@@ -17,12 +18,14 @@ class Source:
     """All the rows that the user gave, before any was dropped.
 
     ``frame`` is None once a result has been saved. ``labelled`` is false for bare
-    arrays, whose layout is PanelOLS's: periods down, entities across.
+    arrays, whose layout is PanelOLS's: periods down, entities across. ``n_empty`` rows
+    held nothing at all, and are not in the index.
     """
 
     index: PanelIndex
     frame: pd.DataFrame | None
     labelled: bool = True
+    n_empty: int = 0
 
     def column(self, name: Any, option: str) -> pd.Series:
         """A column of the data, indexed by (entity, time)."""
@@ -52,8 +55,7 @@ class Source:
         index = self.index
         if frame.index.equals(index.row_labels):
             return frame
-        if frame.shape[1] > 1 and frame.columns.isin(index.entities).all():
-            frame = frame.unstack().to_frame(option)
+        frame = self._lengthened(frame, option)
         needed = np.ones(len(index), dtype=bool) if needed is None else needed
         labels, wanted, role = self._counterpart(frame.index, option)
         positions = np.zeros(len(index), dtype=int)
@@ -65,6 +67,23 @@ class Source:
             "does not cover the rows of",
         )
         return frame.iloc[positions]
+
+    def _lengthened(self, frame: pd.DataFrame, option: str) -> pd.DataFrame:
+        """A frame of periods by entities, or the reverse, as one column."""
+        entities, periods = self.index.entities, self.index.periods
+        if frame.shape[1] < 2 or frame.index.nlevels > 1 or frame.columns.nlevels > 1:
+            return frame
+
+        def shared(labels: pd.Index, axis: pd.Index) -> float:
+            return float(axis.isin(labels).sum() / max(len(axis), len(labels)))
+
+        usual = shared(frame.columns, entities) * shared(frame.index, periods)
+        turned = shared(frame.columns, periods) * shared(frame.index, entities)
+        if frame.columns.name is not None and frame.columns.name == periods.name:
+            turned += 1
+        if not (usual or turned or frame.columns.isin(entities).all()):
+            return frame
+        return (frame.T if turned > usual else frame).unstack().to_frame(option)
 
     def _counterpart(
         self, labels: pd.Index, option: str
@@ -111,8 +130,24 @@ class Source:
 
     def _by_position(self, value: Any, option: str) -> pd.DataFrame:
         values, index = np.asarray(value), self.index
-        if not self.labelled and values.shape[-2:] == index.shape[::-1]:
-            values = values.T.reshape(len(index), -1)
+        by_row = values.ndim in (1, 2) and len(values) == len(index)
+        if (
+            not by_row
+            and values.ndim == 2
+            and 1 in values.shape
+            and values.shape != index.shape[::-1]
+        ):
+            values = values.ravel()
+        if values.shape[-2:] == index.shape[::-1] and values.ndim <= 3 and not by_row:
+            entities, periods = index.grid_positions()
+            values = values[..., periods, entities].T
+        elif values.ndim == 1 and not by_row and len(values) in index.shape:
+            if index.shape[0] == index.shape[1]:
+                raise also_as(ValueError, "AmbiguityError")(
+                    f"{option} could have one value for each entity or for each "
+                    "period. Pass a Series that is labelled by one of them."
+                )
+            values = values[index.grid_positions()[index.shape.index(len(values))]]
         if values.ndim not in (1, 2) or len(values) != len(index):
             raise ValueError(
                 f"{option} has shape {values.shape}, and the data have {len(index)} "

@@ -387,6 +387,10 @@ class Expression:
                 reject_numbers_as_text(source, name)
         return Categories(to_categories(column))
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Expression":
+        """It is fixed once fitted, and the modules it names cannot be copied."""
+        return self
+
     def to_state(self) -> dict[str, Any]:
         """Library objects by name and plain values as they are; not the user's code."""
         imports, values, unsaved = {}, {}, list(self.unsaved)
@@ -447,9 +451,8 @@ def _holds_rows(value: Any, size: int) -> bool:
     if inspect.isfunction(value):
         closure = inspect.getclosurevars(value)
         held = *closure.nonlocals.values(), *closure.globals.values()
-        return any(
-            np.shape(item)[:1] == (size,) for item in held if hasattr(item, "shape")
-        )
+        shapes = [getattr(item, "shape", None) for item in held]
+        return any(isinstance(s, tuple) and s[:1] == (size,) for s in shapes)
     return (
         isinstance(value, np.ndarray | list | tuple)
         and len(np.atleast_1d(value)) == size

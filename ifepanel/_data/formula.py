@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ifepanel._core.checks import check_memory, listing
+from ifepanel._core.checks import listing
+from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import Array
 from ifepanel._data.columns import check_width
 from ifepanel._data.expressions import Categories, Expression
@@ -95,6 +96,15 @@ class Coding:
                     "holds text."
                 )
         return self.columns(values, len(frame))
+
+    def categorical_terms(self) -> dict[str, tuple[list[Any], Array, list[str]]]:
+        """The levels, contrast and columns of each term that is one category."""
+        found = {}
+        for code, contrast in (block[0] for block in self.blocks if len(block) == 1):
+            name = self.expressions[code].name
+            if contrast is not None and name in self.terms:
+                found[name] = self.levels[code], contrast, self.terms[name]
+        return found
 
     def to_state(self) -> dict[str, Any]:
         expressions = {code: e.to_state() for code, e in self.expressions.items()}

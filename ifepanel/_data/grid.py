@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._core.cells import unordered_periods
-from ifepanel._core.checks import check_flag, check_integer, check_memory, listing, warn
+from ifepanel._core.checks import also_as, check_flag, check_integer, listing, warn
 from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
+from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import Array
 from ifepanel._data.index import PanelIndex
 from ifepanel._data.known_factors import read_known_factors
@@ -17,9 +18,9 @@ from ifepanel._data.rows import Rows
 from ifepanel._factors.design import (
     Design,
     Effects,
-    is_nested,
     supported_rows,
 )
+from ifepanel._factors.rank import panelols_count
 from ifepanel.exceptions import DataWarning
 
 _WORKING_COPIES = 5
@@ -117,7 +118,7 @@ def drop_unsupported(
         f"Dropped {(~kept).sum()} row(s) of {' and '.join(lost) or 'other_effects'}, "
         "which have no more observations than their own parameters (singletons)"
         f"{purpose}.",
-        DataWarning,
+        also_as(DataWarning, "SingletonWarning"),
     )
     return remaining
 
@@ -196,13 +197,10 @@ class Grid:
     @cached_property
     def n_effects(self) -> int:
         """Parameters of the additive effects, counted as PanelOLS counts them."""
-        distinct = self.groupings
         if len(self.rows.groups):
-            distinct = []
-            for codes in sorted(self.groupings, key=lambda codes: -codes.max()):
-                if not any(is_nested(finer, codes) for finer in distinct):
-                    distinct.append(codes)
-        count = sum(int(codes.max()) for codes in distinct) + bool(distinct)
+            count = panelols_count(self.groupings)
+        else:
+            count = sum(int(c.max()) for c in self.groupings) + bool(self.groupings)
         slopes = self.spec.per_entity - self.spec.entity
         count += slopes * self.design.free_shape[0]
         return count - (self.design.level is not None)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ifepanel._core.checks import listing, warn
+from ifepanel._core.checks import also_as, listing, warn
 from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
 from ifepanel._core.parallel import threads_for
 from ifepanel._core.typing import Array
@@ -56,7 +56,9 @@ def explain_redundant(names: list[str], causes: dict[int, str]) -> str:
 
 
 def redundant_error(names: list[str], causes: dict[int, str]) -> ValueError:
-    return ValueError(
+    absorbed = any("effects" in cause for cause in causes.values())
+    kind = also_as(ValueError, "AbsorbingEffectError") if absorbed else ValueError
+    return kind(
         f"The model is not identified: {explain_redundant(names, causes)}. Remove "
         "these regressors, or pass drop_absorbed=True."
     )
@@ -65,7 +67,7 @@ def redundant_error(names: list[str], causes: dict[int, str]) -> ValueError:
 def warn_of_dropping(names: list[str], causes: dict[int, str]) -> str:
     """Warn that regressors are dropped, and return the note for the summary."""
     note = f"Regressors dropped: {explain_redundant(names, causes)}."
-    warn(note, DataWarning)
+    warn(note, also_as(DataWarning, "AbsorbingEffectWarning"))
     return note
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from ifepanel._core.cells import Cells
 from ifepanel._core.checks import listing, suggestion, warn
 from ifepanel._core.typing import Array
+from ifepanel._data.matching import plain_spelling
 from ifepanel._data.periods import calendar
 from ifepanel.exceptions import DataWarning
 
@@ -99,6 +100,25 @@ class PanelIndex:
             verify_integrity=False,
         )
 
+    def grid_positions(self) -> tuple[Array, Array]:
+        """Each row's place among the entities and the periods of a bare array.
+
+        As in PanelOLS, the labels ascend or descend if they do so in the rows, and
+        otherwise come in the order in which they first appear.
+        """
+
+        def places(codes: Array, groups: Array) -> Array:
+            order = np.argsort(groups, kind="stable")
+            steps = np.diff(codes[order].astype(np.int64))[np.diff(groups[order]) == 0]
+            if (steps > 0).all():
+                return codes
+            return np.asarray(
+                codes.max() - codes if (steps < 0).all() else pd.factorize(codes)[0]
+            )
+
+        entities, periods = self.entity_codes, self.period_codes
+        return places(entities, periods), places(periods, entities)
+
     def describe_rows(self, mask: Array) -> str:
         """The first rows of a mask, for a message."""
         rows = np.flatnonzero(mask)
@@ -144,6 +164,8 @@ def as_pandas(data: Any) -> Any:
         return data
     if hasattr(data, "values2d"):
         return data.dataframe
+    if hasattr(data, "dims") and hasattr(data, "coords") and data.ndim > 1:
+        return _from_xarray(data)
     if hasattr(data, "collect") and hasattr(data, "collect_schema"):
         data = data.collect()
     if hasattr(data, "to_pandas"):
@@ -153,6 +175,33 @@ def as_pandas(data: Any) -> Any:
             # polars needs pyarrow for that conversion, but not for this one.
             return pd.DataFrame(data.to_dict(as_series=False))
     return data
+
+
+def _from_xarray(data: Any) -> pd.DataFrame:
+    """From PanelOLS's layouts: (time, entity) and (variable, time, entity)."""
+    if data.ndim > 3:
+        raise ValueError(f"A DataArray needs two or three dimensions; got {data.dims}.")
+    *_, periods, entities = labels = [data.get_index(name) for name in data.dims]
+    names = labels[0] if data.ndim == 3 else [data.name or "x"]
+    values = np.asarray(data).T.reshape(len(entities) * len(periods), len(names))
+    return pd.DataFrame(
+        values, pd.MultiIndex.from_product([entities, periods]), list(names)
+    )
+
+
+def without_empty_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+    """The frame without rows empty in every column and label, and their count."""
+    if not frame.shape[1] or not frame.iloc[:, 0].hasnans:
+        return frame, 0
+    empty = frame.isna().all(axis=1).to_numpy(copy=True)
+    if frame.index.nlevels == 2:
+        empty &= (
+            frame.index.to_frame(index=False, allow_duplicates=True)
+            .isna()
+            .all(axis=1)
+            .to_numpy()
+        )
+    return (frame[~empty] if empty.any() else frame), int(empty.sum())
 
 
 def read_index(frame: pd.DataFrame, entity: Any = None, time: Any = None) -> PanelIndex:
@@ -272,19 +321,19 @@ def _check_unique(index: PanelIndex) -> None:
 
 
 def lookalikes(labels: pd.Index) -> pd.Index:
-    """The text labels that differ from another only in case or outer spaces."""
+    """The text labels that differ from another only in case, spaces or Unicode form."""
     if labels.dtype.kind != "O":
         return labels[:0]
-    plain = pd.Index([str(label).strip().casefold() for label in labels])
+    plain = pd.Index([plain_spelling(label) for label in labels])
     return labels[plain.duplicated(keep=False)]
 
 
 def _warn_of_lookalikes(entities: pd.Index) -> None:
     if len(alike := lookalikes(entities)):
         warn(
-            f"The entity labels {listing(alike, 6)} differ only in case, spaces or "
-            "type, and count as different entities. If they are the same, clean them, "
-            "as with .str.strip().",
+            f"The entity labels {listing(alike, 6)} differ only in case, spaces, "
+            "Unicode form or type, and count as different entities. If they are the "
+            "same, clean them, as with .str.strip().",
             DataWarning,
         )
 

@@ -1,5 +1,6 @@
 """The one label matcher: a user's labelled values against entities, periods or rows."""
 
+import unicodedata
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -32,9 +33,18 @@ def as_numbers(values: Any, option: str) -> Array:
     return cells.astype(float)
 
 
+def plain_spelling(label: object) -> str:
+    """A label without regard to case, outer spaces, width or invisible characters."""
+    text = str(label)
+    if not text.isascii():
+        shown = (c for c in text if unicodedata.category(c) != "Cf")
+        text = unicodedata.normalize("NFKC", "".join(shown))
+    return " ".join(text.split()).casefold()
+
+
 def _loose(label: object) -> object:
     """A label without regard to case, spaces or type."""
-    text = "".join(str(label).split()).casefold()
+    text = plain_spelling(label).replace(" ", "")
     try:
         return float(text)
     except ValueError:

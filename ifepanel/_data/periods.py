@@ -14,6 +14,15 @@ from ifepanel.exceptions import DataWarning
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 _ISO_DATE = re.compile(r"\d{4}[-/]\d\d([-/]\d\d([T ]\d\d:\d\d.*)?)?")
 _QUARTER_OR_MONTH = re.compile(r"(\d{4})[-: ]?([QqMm])(\d\d?)")
+_WRITTEN_DATE = re.compile(r"(\w{1,9}[-./ ,]*){1,2}\d{4}|\d{4}([-./]\d\d?){2}")
+_DATE_FORMS = [
+    *(
+        form.replace("m", month)
+        for month in "mbB"
+        for form in ("%d %m %Y", "%m %d %Y", "%m %Y")
+    ),
+    "%Y %m %d",
+]
 _DAY = np.timedelta64(1, "D")
 
 
@@ -76,6 +85,8 @@ def _parse(texts: list[str]) -> Any:
         return pd.Index(pd.to_numeric(texts))
     if all(_ISO_DATE.fullmatch(text) for text in texts):
         return _dates([text.replace("/", "-") for text in texts])
+    if (dates := _written_dates(texts)) is not None:
+        return dates
     parts = [m for text in texts if (m := _QUARTER_OR_MONTH.fullmatch(text))]
     if len(parts) == len(texts) and len({m[2].upper() for m in parts}) == 1:
         per_year = 4 if parts[0][2] in "Qq" else 12
@@ -83,6 +94,24 @@ def _parse(texts: list[str]) -> Any:
             [float((int(m[1]) - 2000) * per_year + int(m[3])) for m in parts]
         )
     return None
+
+
+def _written_dates(texts: list[str]) -> Any:
+    """Dates such as 31/12/1980 or Dec 31, 1980, if all readings give one calendar."""
+    if not all(_WRITTEN_DATE.fullmatch(text) for text in texts):
+        return None
+    spaced = [" ".join(re.findall(r"\d+|[^\W\d]+", text)) for text in texts]
+    readings = [
+        pd.DatetimeIndex(pd.to_datetime(spaced, format=form, errors="coerce"))
+        for form in _DATE_FORMS
+    ]
+    readings = [dates for dates in readings if not dates.hasnans]
+    if not readings or any(dates.has_duplicates for dates in readings):
+        return readings[0] if readings else None
+    first, *others = (_date_positions(dates) for dates in readings)
+    return (
+        readings[0] if all(np.array_equal(first, other) for other in others) else None
+    )
 
 
 def _dates(items: list[Any]) -> Any:

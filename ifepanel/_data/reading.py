@@ -14,7 +14,7 @@ from ifepanel._data.aligned import Source, category_codes, renumbered
 from ifepanel._data.columns import is_single, to_numbers
 from ifepanel._data.expressions import Categories, Expression
 from ifepanel._data.formula import Values, learn_coding
-from ifepanel._data.index import PanelIndex, as_pandas, read_index
+from ifepanel._data.index import PanelIndex, as_pandas, read_index, without_empty_rows
 from ifepanel._data.rows import Block, Rows
 from ifepanel._data.shifts import Timeline
 from ifepanel._data.terms import ParsedFormula, parse_formula
@@ -36,15 +36,15 @@ class RowOptions:
     blocks: Mapping[str, Any] = field(default_factory=dict)
 
 
-def read_frame(data: Any, entity: Any, time: Any) -> tuple[pd.DataFrame, PanelIndex]:
+def read_frame(data: Any, entity: Any, time: Any) -> Source:
     """A formula's data, and its panel structure."""
     frame = as_pandas(data)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
             f"data must be a pandas or polars DataFrame; got {type(data).__name__}."
         )
-    frame = frame.copy(deep=False)
-    return frame, read_index(frame, entity, time)
+    frame, empty = without_empty_rows(frame.copy(deep=False))
+    return Source(read_index(frame, entity, time), frame, n_empty=empty)
 
 
 def with_absorbed(
@@ -89,13 +89,12 @@ def _evaluated(
 def read_formula(
     formula: str,
     parsed: ParsedFormula,
-    frame: pd.DataFrame,
-    index: PanelIndex,
+    source: Source,
     namespace: Mapping[str, Any],
     options: RowOptions,
 ) -> Rows:
     """The rows of a formula's model."""
-    source = Source(index, frame)
+    frame: pd.DataFrame = source.frame
     codes = dict.fromkeys(code for term in parsed.terms for code in term)
     expressions, values = _evaluated(
         [parsed.outcome, *codes], parsed, source, namespace
@@ -172,6 +171,12 @@ def read_variables(dependent: Any, exog: Any, options: RowOptions) -> Rows:
     """The rows of a model given as an outcome and regressors."""
     dependent, exog = as_pandas(dependent), as_pandas(exog)
     labelled = isinstance(dependent, pd.Series | pd.DataFrame)
+    if not labelled and isinstance(exog, pd.DataFrame) and exog.index.nlevels == 2:
+        dependent = Source(read_index(exog), None).align(dependent, "dependent")
+        dependent, labelled = (
+            dependent.set_axis(exog.index).rename(columns={0: "y"}),
+            True,
+        )
     if not labelled:
         dependent, exog = label_arrays(dependent, exog)
     if isinstance(dependent, pd.Series):
@@ -180,6 +185,16 @@ def read_variables(dependent: Any, exog: Any, options: RowOptions) -> Rows:
         )
     if isinstance(exog, pd.Series) and exog.name is None:
         exog = exog.rename("x1")
+    n_empty, paired = (
+        0,
+        isinstance(exog, pd.DataFrame) and exog.index.equals(dependent.index),
+    )
+    if paired and dependent.iloc[:, :1].isna().any(axis=None):
+        both, n_empty = without_empty_rows(pd.concat([dependent, exog], axis=1))
+        dependent, exog = (
+            both.iloc[:, : dependent.shape[1]],
+            both.iloc[:, dependent.shape[1] :],
+        )
     keys = [key for key in (options.entity, options.time) if isinstance(key, str)]
     holder = exog if isinstance(exog, pd.DataFrame) else dependent
     if not holder.index.equals(dependent.index) or not holder.columns.isin(keys).any():
@@ -192,7 +207,7 @@ def read_variables(dependent: Any, exog: Any, options: RowOptions) -> Rows:
         exog = Source(index, None).align(exog, "exog").set_axis(dependent.index)
     if not labelled_exog:
         exog = exog.rename(columns=lambda position: f"x{position + 1}")
-    source = Source(index, exog.copy(deep=False), labelled)
+    source = Source(index, exog.copy(deep=False), labelled, n_empty)
     exog = exog.drop(columns=keys, errors="ignore").rename(columns=str)
     dependent = dependent.drop(columns=keys, errors="ignore")
     if dependent.shape[1] != 1:
@@ -258,7 +273,7 @@ def _usable(
         weights=weights,
         groups=renumbered(groups),
         group_names=group_names,
-        dropped={},
+        dropped={"that are empty": source.n_empty} if source.n_empty else {},
         blocks=blocks,
     ).take(~missing, "with missing values")
     if rows.weights is not None:

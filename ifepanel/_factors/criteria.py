@@ -24,15 +24,27 @@ class Evidence:
         Of R'R / nobs, where R is y - X.b net of additive effects at ``max_factors``.
     shape
         The entities and periods that the additive effects leave.
+    observed
+        The share of the grid's cells that are observed.
     """
 
     mean_squares: Array
     eigenvalues: Array
     shape: tuple[int, int]
+    observed: float = 1.0
 
     @property
     def counts(self) -> Array:
         return np.arange(len(self.mean_squares))
+
+    @property
+    def noise(self) -> float:
+        """V at the most factors, less the overfitting that missing cells add."""
+        (n, t), most = self.shape, len(self.mean_squares) - 1
+        used = most * (n + t - most) / (n * t)
+        return float(
+            self.mean_squares[-1] * (1 - used) / max(1 - used / self.observed, 0.05)
+        )
 
 
 # A criterion gives its value for each r from 0, and its choice.
@@ -41,11 +53,11 @@ Criterion: TypeAlias = Callable[[Evidence], tuple[Array, int]]
 
 def _penalty(evidence: Evidence, number: int) -> Array:
     n, t = evidence.shape
-    rate, short = (n + t) / (n * t), min(n, t)
+    rate, short = (n + t) / (n * t * evidence.observed), min(n, t)
     penalties = [
-        -rate * math.log(rate),
+        rate * math.log(n * t / (n + t)),
         rate * math.log(short),
-        math.log(short) / short,
+        math.log(short) / (short * evidence.observed),
     ]
     return np.asarray(evidence.counts * penalties[number - 1])
 
@@ -61,13 +73,13 @@ def _ic(number: int) -> Criterion:
 
 def _pc(number: int) -> Criterion:
     """Bai and Ng (2002), PC_p."""
-    return lambda e: _least(e.mean_squares + e.mean_squares[-1] * _penalty(e, number))
+    return lambda e: _least(e.mean_squares + e.noise * _penalty(e, number))
 
 
 def _bic3(evidence: Evidence) -> tuple[Array, int]:
     (n, t), counts = evidence.shape, evidence.counts
-    penalty = counts * (n + t - counts) * math.log(n * t) / (n * t)
-    return _least(evidence.mean_squares + evidence.mean_squares[-1] * penalty)
+    penalty = counts * (n + t - counts) * math.log(n * t) / (n * t * evidence.observed)
+    return _least(evidence.mean_squares + evidence.noise * penalty)
 
 
 def _ratio(growth: bool) -> Criterion:

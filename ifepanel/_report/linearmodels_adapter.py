@@ -3,7 +3,33 @@
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+from linearmodels.panel.covariance import HomoskedasticCovariance
 from linearmodels.panel.results import PanelResults
+
+_NAMES = dict.fromkeys(
+    ["unadjusted", "homoskedastic", "conventional", "nonrobust"], "Unadjusted"
+)
+
+
+class _ModelAdapter:
+    """The model, with what linearmodels' tools read from one of their own."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        if model.exog is None:  # after remove_data
+            self.dependent = SimpleNamespace(vars=[model.endog_names])
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
+
+    @property
+    def _constant_index(self) -> int:
+        return int(np.ptp(self._model.exog, axis=0).argmin())
+
+    @property
+    def _is_weighted(self) -> bool:
+        return bool(np.ptp(self._model.weights.values2d))
 
 
 class LinearmodelsAdapter(PanelResults):  # type: ignore[misc]
@@ -17,13 +43,16 @@ class LinearmodelsAdapter(PanelResults):  # type: ignore[misc]
         effects = list(result.included_effects)
         if result.n_factors:
             effects.append(f"Factors ({result.n_factors})")
-        dependent = SimpleNamespace(vars=[result.model.endog_names])
-        model = SimpleNamespace(dependent=dependent, formula=result.model.formula)
+        model = _ModelAdapter(result.model)
+        name = _NAMES.get(result.cov_type, result.cov_type)
+        # linearmodels' Hausman test reads the type of the covariance from here.
+        kind = HomoskedasticCovariance if name == "Unadjusted" else object
         object.__getattribute__(self, "__dict__").update(
             _result=result,
             model=model,
             included_effects=effects,
-            _cov_type=result.cov_type,
+            _cov_type=name,
+            _deferred_cov=SimpleNamespace(__self__=object.__new__(kind)),
             conf_int=lambda level=0.95: result.conf_int(level=level),
         )
 

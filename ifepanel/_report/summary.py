@@ -1,5 +1,7 @@
 """statsmodels' two kinds of summary, from one description of a result."""
 
+import csv
+import io
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -138,8 +140,26 @@ class Summary(_Markup, summary.Summary):  # type: ignore[misc]
     def as_text(self) -> str:
         return "\n".join([*(table.as_text() for table in self.tables), self.extra_txt])
 
+    def as_csv(self) -> str:
+        """One cell for each name, which a spreadsheet shows as text and never runs."""
+        contents, file = self._contents, io.StringIO()
+        rows = [[contents.title], *contents.facts(), *contents.cells()]
+        rows += [[note] for note in self._own_notes]
+        csv.writer(file, lineterminator="\n").writerows(
+            [map(_inert, row) for row in rows]
+        )
+        return file.getvalue()
+
     def __repr__(self) -> str:
         return self.as_text()
+
+
+def _inert(cell: str) -> str:
+    try:
+        float(cell)
+    except ValueError:
+        return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + cell
+    return cell
 
 
 def _widths(rows: list[list[str]]) -> list[int]:

@@ -8,13 +8,11 @@ import numpy as np
 
 from ifepanel._core.parallel import batches
 from ifepanel._core.typing import Array
-from ifepanel._space.kernels import Kernel
+from ifepanel._space.kernels import TIE, Kernel
 from ifepanel._space.metrics import BLOCK_CELLS, CorrelationMetric, MatrixMetric, Metric
 from ifepanel._space.neighbours import EuclideanMetric, GraphMetric
 from ifepanel._space.smoothers import Smoother, across_entities
 
-# Distances that differ by less than this are one distance, rounded two ways.
-TIE = 1 + 1e-9
 MAX_WHOLE = 1500
 PATCH_SIZE = 750
 MAX_PATCHES = 8

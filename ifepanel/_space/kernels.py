@@ -10,6 +10,9 @@ import numpy as np
 from ifepanel._core.checks import choose
 from ifepanel._core.typing import Array
 
+# Distances that differ by less than this are one distance, rounded two ways.
+TIE = 1 + 1e-9
+
 KernelLike: TypeAlias = str | Callable[[Array], Array]
 
 
@@ -27,14 +30,16 @@ class Kernel:
             return np.asarray(distances == 0, dtype=float)
         inside = distances <= self.reach(bandwidth)
         weights = np.zeros(distances.shape)
-        weights[inside] = self.shape(distances[inside] / bandwidth)
+        weights[inside] = self.shape(
+            np.minimum(distances[inside] / bandwidth, self.support)
+        )
         return weights
 
     def reach(self, bandwidth: float) -> float:
         """The largest distance that can get weight. Infinite distances never do."""
         if bandwidth == 0:
             return 0.0
-        return min(bandwidth * self.support, float(np.finfo(float).max))
+        return min(bandwidth * self.support * TIE, float(np.finfo(float).max))
 
 
 def _rectangular(x: Array) -> Array:

@@ -24,6 +24,14 @@ def across_entities(metric: Metric, kernel: Kernel, bandwidth: float) -> Smoothe
     return partial(metric.smooth, kernel, bandwidth)
 
 
+def definite(smoother: Smoother, size: int) -> Smoother:
+    """The nearest positive semi-definite weights, scaled back to a unit diagonal."""
+    values, vectors = np.linalg.eigh(smoother(np.eye(size)))
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    return partial(np.matmul, root @ root.T)
+
+
 def reach_notes(
     metric: Metric, kernel: Kernel, bandwidth: float, option: str = "bandwidth"
 ) -> tuple[str, ...]:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ifepanel._core.checks import check_integer, check_memory, check_number, make_rng
+from ifepanel._core.checks import check_integer, check_number, make_rng
+from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import Array, Seed
 from ifepanel.simulate._sample import Sample, by_entity, panel_frame
 

@@ -9,11 +9,11 @@ import pandas as pd
 from ifepanel._core.checks import (
     check_flag,
     check_integer,
-    check_memory,
     check_number,
     choose,
     make_rng,
 )
+from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import Array, Seed
 from ifepanel.simulate._sample import Sample, by_entity, panel_frame
 

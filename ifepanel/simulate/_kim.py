@@ -10,9 +10,9 @@ from scipy import sparse
 from ifepanel._core.checks import (
     check_flag,
     check_integer,
-    check_memory,
     make_rng,
 )
+from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
 from ifepanel._space.neighbours import EuclideanMetric
 from ifepanel.simulate._factor_designs import _coefficient, _lattice

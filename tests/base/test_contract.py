@@ -29,6 +29,7 @@ DATA = with_choice(make_panel(20, 16))
 NEEDED = {
     "shac": {"reps": 20},
     "clustered": {"cluster_entity": True},
+    "cluster": {"groups": "fifth"},
     "conley": {"distance": line_distances(DATA), "bandwidth": 2},
     "phac": {"distance": line_distances(DATA)},
     "bootstrap": {"reps": 4},

@@ -95,7 +95,7 @@ def test_misuse():
     with pytest.raises(ValueError, match=r"conf_int\(level=0.95\)"):
         result.conf_int(0.95)
     with pytest.raises(ValueError, match=r"the tuple \(R, q\)"):
-        result.wald_test(np.eye(2), np.zeros(2))
+        result.t_test(np.eye(2), np.zeros(2))
     with pytest.warns(InferenceWarning, match="has rank 1"):
         result.wald_test("x1 = 0, 2 * x1 = 0")
 

@@ -13,7 +13,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from ifepanel import simulate
-from ifepanel._core.parallel import _on_one_thread, parallel_map
+from ifepanel._core.parallel import _on_one_thread, one_thread, parallel_map
 from tests.support import make_panel, model
 
 run = partial(parallel_map, progress=False, description="")
@@ -106,3 +106,20 @@ def test_importing_loads_nothing_heavy():
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "ifepanel" in loaded
     assert not {"matplotlib", "linearmodels", "dask", "libpysal"} & set(loaded)
+
+
+def test_the_multiprocessing_backend_gives_the_serial_answer():
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert_serial_answer(work(2))
+
+
+def test_overlapping_fits_restore_the_threads():
+    def threads():
+        return [p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"]
+
+    with threadpool_limits(2):
+        before, first, second = threads(), one_thread(), one_thread()
+        first.__enter__(), second.__enter__(), first.__exit__()
+        assert set(threads()) == {1}
+        second.__exit__()
+        assert threads() == before

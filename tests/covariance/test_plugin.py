@@ -13,6 +13,7 @@ from ifepanel._covariance.plugin.models import (
     ScoreDynamics,
     fit_model,
     implied_moments,
+    previous_period,
 )
 from ifepanel._covariance.plugin.rule import Layout, choose_bandwidths, curvature
 from ifepanel._space import geometry
@@ -111,11 +112,15 @@ def test_estimates_maximise_the_dense_likelihood(scattered, model):
     assert not found[~free].any()
 
 
-def test_a_period_after_a_gap_has_no_lag(scattered):
+def test_a_period_after_an_unusual_gap_has_no_lag(scattered):
     part = Contiguity.build(np.arange(24), scattered, 1.3, 2)
     scores = draw((0.8, 0, 0, 0), scattered, 1.3, 4)
     assert fit_model(SIMULTANEOUS, scores, np.arange(4), [part]).own > 0.5
-    assert fit_model(SIMULTANEOUS, scores, 2 * np.arange(4), [part]).own == 0
+    assert fit_model(SIMULTANEOUS, scores, 2 * np.arange(4), [part]).own > 0.5
+    lagged = previous_period(np.array([[1.0, 2, 3, 4]]), np.array([0, 2, 5, 9]))
+    assert lagged.tolist() == [[0, 1, 2, 3]]
+    lagged = previous_period(np.array([[1.0, 2, 3, 4]]), np.array([0, 1, 3, 4]))
+    assert lagged.tolist() == [[0, 1, 0, 3]]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from linearmodels import PanelOLS
 from numpy.testing import assert_allclose
 
 from ifepanel import DataWarning, PanelIFE, PanelLogit
-from tests.support import assert_same
+from tests.support import assert_same, make_panel, model
 
 FE = " + EntityEffects + TimeEffects"
 pytestmark = pytest.mark.filterwarnings("error::ifepanel.DataWarning")
@@ -293,3 +293,28 @@ def test_jobs_that_are_too_large_are_refused():
     for cov_type in ("shac", "cs", "bootstrap"):
         with pytest.raises(ValueError, match="limit of 1,000,000 draws"):
             PanelIFE.from_formula("y ~ x", DATA, n_factors=0).fit(cov_type, reps=10**10)
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%b %d, %Y"])
+def test_written_dates_have_their_order(form):
+    data = make_panel(12, 14).reset_index()
+    ends = pd.date_range("1980-06-30", periods=14, freq="ME")
+    written = data.assign(year=ends.strftime(form)[data["year"] - 2001])
+    keys = {"formula": "y ~ lag(x1)", "entity": "id", "time": "year"}
+    assert_same(model(written, **keys).fit("hr"), model(data, **keys).fit("hr"))
+
+
+def test_empty_rows_are_dropped_and_counted():
+    data = make_panel().reset_index()
+    padded = data.reindex(range(len(data) + 3))
+    result = model(padded, entity="id", time="year").fit("hr")
+    assert_same(result, model(data, entity="id", time="year").fit("hr"))
+    assert "Rows dropped: 3 that are empty" in str(result)
+
+
+@pytest.mark.parametrize(
+    "twin", ["Que\u0301bec", "\uff31u\u00e9bec", "Qu\u00e9bec\u200b"]
+)
+def test_labels_that_differ_only_in_unicode_form(twin):
+    with pytest.warns(DataWarning, match="Unicode form"):
+        model(make_panel().rename({"e000": "Qu\u00e9bec", "e001": twin}))

@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ifepanel import DataWarning, PanelIFE
-from ifepanel._core import checks
 from tests.support import TWO_WAY, assert_same, line_distances, make_panel, model
 
 DATA = make_panel(12, 12)
@@ -118,7 +117,10 @@ def test_a_gap_is_not_closed():
 
 @pytest.mark.parametrize(
     "labels",
-    [[f"wave {c}" for c in "abcdefghijkl"], [f"03/{k:02d}/2001" for k in range(1, 13)]],
+    [
+        [f"wave {c}" for c in "abcdefghijkl"],
+        [f"{m:02d}/{d:02d}/2001" for m in range(1, 4) for d in range(1, 5)],
+    ],
 )
 def test_unordered_time_serves_until_order_matters(labels):
     built = model(with_times(labels), TWO_WAY, 1, **KEYS)
@@ -359,7 +361,7 @@ def test_weights_of_one_zero_and_less():
     assert "with zero weight" in " ".join(result.notes)
     with pytest.raises(ValueError, match="weights are negative in the rows"):
         fit(weights=DATA["x1"])
-    with pytest.raises(ValueError, match=r"weights has shape \(12,\)"):
+    with pytest.raises(ValueError, match="each entity or for each period"):
         fit(weights=np.ones(12))
 
 
@@ -392,7 +394,7 @@ def test_bad_known_factors(known, message):
 
 
 def test_a_nearly_empty_grid_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr(checks, "_installed_memory", lambda: 2**33)
+    monkeypatch.setenv("IFEPANEL_MEMORY_GB", "8")
     rows = np.arange(90_000)
     index = pd.MultiIndex.from_arrays([rows // 3, rows])
     data = pd.DataFrame({"y": rows % 7, "x": rows % 5}, index)

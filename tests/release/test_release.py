@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ifepanel
+from ifepanel._space import kernels
 from tests.release import calls
 
 FOLDER = Path(__file__).parent / "0.1.0"
@@ -21,7 +22,12 @@ NUMBERS, NAMES, RESULTS = (
     json.loads((FOLDER / f"{name}.json").read_text())
     for name in ("numbers", "names", "results")
 )
-CORRECTED: dict[str, str] = {}
+AT_THE_EDGE = ["*| shac placed*", "*| refined placed | shac*", "*| conley* | shac*"]
+CORRECTED = {
+    "criteria | ragged": "count the observed cells",
+    "hausman": "keeps the additive effects in both fits",
+    **dict.fromkeys(AT_THE_EDGE, "Rounding no longer drops a neighbour"),
+}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -41,6 +47,14 @@ def test_the_same_numbers(name):
     assert_recorded(calls.CALLS[name](), name)
 
 
+@pytest.mark.parametrize(
+    "name", [n for n in NUMBERS if any(fnmatch(n, p) for p in AT_THE_EDGE)]
+)
+def test_only_the_rounding_at_the_edge_has_changed(name, monkeypatch):
+    monkeypatch.setattr(kernels, "TIE", 1.0)
+    assert_recorded(calls.CALLS[name](), name)
+
+
 def test_each_exemption_has_its_line_in_the_changelog():
     changelog = " ".join((FOLDER.parents[2] / "CHANGELOG.md").read_text().split())
     for pattern, line in CORRECTED.items():
@@ -51,7 +65,8 @@ def test_the_same_names_and_arguments():
     today = calls.public_names()
     # The release listed this name, and every use of it raised an AttributeError.
     assert NAMES.keys() - today.keys() == {"SpatialHACResults.n_periods"}
-    for name in NAMES.keys() & today.keys():
+    # The release's t_test_pairwise refused every call.
+    for name in (n for n in NAMES if n in today and "t_test_pairwise" not in n):
         released = NAMES[name]
         arguments = {argument[0]: argument for argument in today[name]}
         kinds = {argument[1] for argument in today[name]}

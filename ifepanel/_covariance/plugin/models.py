@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ifepanel._core.cells import typical_step
 from ifepanel._core.typing import Array
 
 MAX_ROOT = 0.99
@@ -112,9 +113,9 @@ class Contiguity:
 
 
 def previous_period(values: Array, times: Array) -> Array:
-    """The N x T values one period earlier; zero at the start and after a gap."""
+    """The N x T values one period earlier; zero at the start and after a long gap."""
     lagged = np.zeros(values.shape)
-    lagged[:, 1:] = values[:, :-1] * (np.diff(times) == 1)
+    lagged[:, 1:] = values[:, :-1] * (np.diff(times) < 2 * typical_step(times))
     return lagged
 
 

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ifepanel._core.cells import typical_step
 from ifepanel._core.checks import check_number
 from ifepanel._core.linalg import group_sums
 from ifepanel._core.typing import Array
@@ -29,12 +30,11 @@ from ifepanel._covariance.plugin.models import (
 from ifepanel._space.geometry import (
     MAX_WHOLE,
     PATCH_SIZE,
-    TIE,
     Spacing,
     distinct_places,
     patches,
 )
-from ifepanel._space.kernels import KERNELS, Kernel
+from ifepanel._space.kernels import KERNELS, TIE, Kernel
 from ifepanel._space.metrics import Metric
 
 # The numbers of neighbours that give the thesis's W on its lattices.
@@ -226,9 +226,14 @@ def choose_bandwidths(
     biases = np.sum((moments[:, 1:] / moments[:, :1]) ** 2, axis=0) / (
         len(moments) or 1
     )
+    # The models count lags in waves, and the bandwidth is on the calendar.
     axes = [
         _Axis(spacing, bandwidth, biases[0]),
-        _Axis(Spacing.of_periods(times), time_bandwidth, biases[1]),
+        _Axis(
+            Spacing.of_periods(times),
+            time_bandwidth,
+            biases[1] * typical_step(times) ** (2 * exponent),
+        ),
     ]
     one_kernel = any(axis.fixed in (0, math.inf) for axis in axes)
     return _search(axes, kernel, 1 if one_kernel else 2)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ifepanel._core.checks import check_memory
+from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import Array
 from ifepanel._covariance.reference import DrawnEstimates
 from ifepanel._estimators.external.places import PlaceWeights
@@ -73,7 +73,7 @@ class _LinearRefits:
         shifts = leverage.T @ errors
         resid = errors - model.regressors @ shifts
         influence = resid[:, :, None] * leverage[:, None]
-        return shifts.T, self.sandwich.covariance(influence).clipped()
+        return shifts.T, self.sandwich.drawn_covariances(influence)
 
 
 def draw(

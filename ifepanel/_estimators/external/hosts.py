@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ifepanel.exceptions import InferenceWarning
 
 # A Newton step longer than this many standard errors means an unfinished fit.
 _LONGEST_STEP = 0.1
+_MANY_DUMMIES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,8 @@ class HostRows:
 
     ``labels`` are positions if the data had none. ``table`` holds the user's columns,
     if the model kept them. ``is_panel`` means that the first level is the entity.
-    ``fitted`` holds the model's own copies of variables, by name.
+    ``fitted`` holds the model's own copies of variables, by name, and
+    ``reproduces`` tells whether a table gives the model's regressors.
     """
 
     labels: pd.Index
@@ -34,6 +37,7 @@ class HostRows:
     table: pd.DataFrame | None = None
     is_panel: bool = False
     fitted: dict[str, Array] = field(default_factory=dict)
+    reproduces: Callable[[pd.DataFrame], bool] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,8 @@ class Host:
     small_sample_factor: float
     rows: HostRows
     linear: LinearModel | None
+    # All coefficients but those of effects, as dummies or as an absorbed intercept.
+    slopes: Array
 
 
 def read_host(results: Any) -> Host:
@@ -88,6 +94,38 @@ def _terms(names: list[str], data: Any) -> dict[str, list[str]]:
     }
 
 
+def _slopes(
+    exog: Array, names: list[str], terms: dict[str, list[str]], absorbs: bool
+) -> Array:
+    binary = dict(zip(names, ((exog == 0) | (exog == 1)).all(axis=0), strict=True))
+    sets = [columns for columns in terms.values() if len(columns) > 1] or [
+        [name for name in names if binary[name]]
+    ]
+    effects = {
+        n
+        for s in sets
+        if len(s) >= _MANY_DUMMIES and all(map(binary.get, s))
+        for n in s
+    }
+    constant = _constant(exog) if effects or absorbs else None
+    slopes = [
+        k for k, name in enumerate(names) if name not in effects and k != constant
+    ]
+    return np.array(slopes or range(len(names)), dtype=int)
+
+
+def _reproduces(results: Any, table: pd.DataFrame) -> bool:
+    model = results.model
+    try:
+        again = np.asarray(results.predict(table))
+    except Exception:  # a formula's names may be gone, and then nothing can be checked
+        return True
+    expected = model.predict(np.asarray(results.params), model.exog)
+    return again.shape == expected.shape and np.allclose(
+        again, expected, 1e-6, 1e-9 * np.abs(expected).max()
+    )
+
+
 def _factor(nobs: float, df_resid: float) -> float:
     return nobs / df_resid if df_resid > 0 else np.nan
 
@@ -107,18 +145,22 @@ def _statsmodels_host(
     fitted = dict(zip(model.exog_names, model.exog.T, strict=True))
     fitted[str(model.endog_names)] = model.endog
     nobs = np.sum(getattr(model, "freq_weights", len(scores)))
+    names = list(model.exog_names)
+    terms = _terms(names, data)
+    check = partial(_reproduces, results) if hasattr(data, "frame") else None
     return Host(
         type(model).__name__,
         str(model.endog_names),
         pd.Series(np.array(results.params), list(model.exog_names)),
-        _terms(list(model.exog_names), data),
+        terms,
         scores,
         bread,
         _constant(model.exog),
         float(results.df_resid),
         _factor(float(nobs), results.df_resid),
-        HostRows(labels, positions, n_supplied, labelled, table, fitted=fitted),
+        HostRows(labels, positions, n_supplied, labelled, table, False, fitted, check),
         linear,
+        _slopes(model.exog, names, terms, absorbs=False),
     )
 
 
@@ -204,6 +246,7 @@ def _linearmodels_host(
         _factor(results.nobs, df_counted),
         rows,
         linear,
+        _slopes(exog, results.params.index.tolist(), {}, linear.absorb is not None),
     )
 
 

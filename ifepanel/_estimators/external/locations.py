@@ -46,10 +46,16 @@ def _labels(distance: Any) -> Any:
     return distance.index if is_frame else getattr(distance, "labels", None)
 
 
+def _label_name(distance: Any) -> Any:
+    return getattr(_labels(distance), "name", None) or getattr(
+        distance, "index_name", None
+    )
+
+
 def _check_labels_are_rows(rows: HostRows, distance: Any) -> None:
     """Whole-number labels can match row numbers by accident."""
     labels = _labels(distance)
-    name = getattr(labels, "name", None) or getattr(distance, "index_name", None)
+    name = _label_name(distance)
     if (
         rows.table is not None
         and name in rows.table.columns
@@ -105,7 +111,7 @@ def _column(rows: HostRows, name: str) -> Array:
     table = rows.table
     if table is not None and name in table.columns:
         kept = _kept(rows, table.index, len(table), "The model's data")
-        _check_unchanged(table.iloc[kept], rows.fitted)
+        _check_unchanged(table.iloc[kept], rows)
         return np.asarray(table[name].to_numpy()[kept])
     if name in rows.labels.names:
         return np.asarray(rows.labels.get_level_values(name))
@@ -116,16 +122,18 @@ def _column(rows: HostRows, name: str) -> Array:
     )
 
 
-def _check_unchanged(table: pd.DataFrame, fitted: dict[str, Array]) -> None:
+def _check_unchanged(table: pd.DataFrame, rows: HostRows) -> None:
     """statsmodels keeps the user's live frame, which may have been sorted since."""
-    for name in fitted.keys() & set(table.columns):
+    advice = "so the data's rows may no longer be the model's. Fit again."
+    for name in rows.fitted.keys() & set(table.columns):
         column = table[name]
         numeric = column.ndim == 1 and column.dtype.kind in "iuf"
-        if numeric and not np.allclose(column.astype(float), fitted[name], 1e-6, 0):
-            raise ValueError(
-                f"The column {name!r} has changed since the fit, so the data's rows "
-                "may no longer be the model's. Fit again."
-            )
+        if numeric and not np.allclose(
+            column.astype(float), rows.fitted[name], 1e-6, 0
+        ):
+            raise ValueError(f"The column {name!r} has changed since the fit, {advice}")
+    if rows.reproduces is not None and not rows.reproduces(table):
+        raise ValueError(f"A regressor's column has changed since the fit, {advice}")
 
 
 def _points(rows: HostRows, distance: Euclidean | GreatCircle) -> Array:
@@ -177,7 +185,11 @@ def _by_entity(rows: HostRows, distance: Any, entity: Any) -> tuple[Metric, Arra
         keys, n_supplied = as_index(rows.labels), rows.n_supplied
         _check_covers_rows(rows, _labels(distance))
     else:
-        keys = rows.labels.get_level_values(0)
+        name = _label_name(distance)
+        named = name is not None and name in rows.labels.names
+        keys = rows.labels.get_level_values(
+            rows.labels.names.index(name) if named else 0
+        )
     codes, entities = pd.factorize(keys, sort=True, use_na_sentinel=False)
     metric = resolve_distance(
         distance,

@@ -168,11 +168,11 @@ def spatial_hac(
         options["neighbor_distance"] = layout.threshold
         notes.append(describe_rule("the bandwidth", model, layout, weights))
 
-    sandwich = PlaceWeights(across_places(metric, weights, width), places, host.bread)
-    raw = sandwich.covariance(influence)
-    raw.warn_of_negative_variance()
-    cov = raw.clipped()
-    notes += _cautions(host, sandwich, influence, cov, bool(raw.indefinite), bootstrap)
+    sandwich = PlaceWeights(
+        across_places(metric, weights, width), places, host.bread, host.slopes
+    )
+    cov, indefinite = sandwich.covariance(influence)
+    notes += _cautions(host, sandwich, influence, cov, indefinite, bootstrap)
     notes += reach_notes(metric, weights, width)
     factor = host.small_sample_factor if debiased else 1.0
     reference = Reference.student(host.df_resid if debiased else math.inf)

@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ifepanel._base.correction import CORRECTIONS
-from ifepanel._core.checks import check_flag, check_integer, check_memory, choose, warn
+from ifepanel._core.checks import check_flag, check_integer, choose, warn
 from ifepanel._core.linalg import combine, orthonormal, principal_components
+from ifepanel._core.memory import check_memory
 from ifepanel._core.thresholding import (
     RULES,
     cross_validate,

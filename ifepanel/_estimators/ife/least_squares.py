@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ifepanel._base.correction import CORRECTIONS
@@ -16,10 +17,12 @@ from ifepanel._data.identification import low_rank_note
 from ifepanel._estimators.ife.diagnostics.lost_factor import has_lost_factor
 from ifepanel._estimators.ife.panel import FactorPanel, read_stopping
 from ifepanel._factors.descent import Stopping
+from ifepanel._factors.design import is_nested
 from ifepanel._factors.fit import Fit
 from ifepanel.exceptions import InferenceWarning
 
 _CROWDED = 0.1
+_SHARE_OF_NICKELL = 0.25
 _OVERCROWDED = 0.6
 
 
@@ -80,6 +83,7 @@ class LeastSquares(FactorMethod):
     corrections = CORRECTIONS
 
     def estimate(self, panel: FactorPanel, context: Context) -> FactorEstimation:
+        _refuse_uncorrected_effects(panel, context.corrections)
         return FactorEstimation.of(self.least_squares(panel))
 
     def doubts(self, panel: FactorPanel, estimation: Estimation) -> list[str]:
@@ -119,6 +123,31 @@ def _convergence_notes(fit: Fit) -> list[str]:
             * fit._has_close_rival
         )
     return notes
+
+
+def _refuse_uncorrected_effects(
+    panel: FactorPanel, corrections: tuple[str, ...]
+) -> None:
+    """Effects for short spells have a Nickell bias that these corrections miss."""
+    if not (
+        asked := [name for name in corrections if name in ("dynamic", "jackknife")]
+    ):
+        return
+    index = panel.rows.index
+    for name, codes in zip(
+        panel.rows.group_names, index.sort(panel.rows.groups), strict=True
+    ):
+        follows = (np.diff(index.cells.entities) == 0) & (np.diff(codes) == 0)
+        leverage = np.sum(1 / np.bincount(codes)[codes[1:][follows]])
+        own_effect = is_nested(codes, index.cells.entities) and is_nested(
+            index.cells.entities, codes
+        )
+        if leverage > _SHARE_OF_NICKELL * index.shape[0] and not own_effect:
+            raise ValueError(
+                f"bias_correction={asked[0]!r} does not remove the bias from the "
+                f"effects {name!r}, each of which covers a short spell of one or a few "
+                "entities. If each lies within one entity, make it the entity level."
+            )
 
 
 def _dynamic_note(panel: FactorPanel, context: Context) -> list[str]:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from ifepanel._base.results import Outcome
-from ifepanel._core.checks import choose, listing
+from ifepanel._core.checks import choose, listing, warn
 from ifepanel._core.typing import Array
 from ifepanel._data.index import level_of
 from ifepanel._data.namespaces import caller_namespace
@@ -15,8 +16,11 @@ from ifepanel._estimators.ife.diagnostics.results import Diagnostics
 from ifepanel._estimators.ife.least_squares import FactorEstimation
 from ifepanel._estimators.ife.panel import FactorPanel
 from ifepanel._estimators.ife.panelols import PanelOLSAttributes
+from ifepanel._estimators.ife.prediction import Prediction
 from ifepanel._estimators.ife.shac.bandwidths import BandwidthSearch
+from ifepanel._report.foreign import first_attribute
 from ifepanel._report.summary import format_number
+from ifepanel.exceptions import InferenceWarning
 
 _SOLVER = ("tol", "maxiter", "start_params")
 
@@ -198,7 +202,8 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
         Returns
         -------
         Series
-            On the index of the data; NaN where a regressor is missing.
+            On the index of the data; NaN where a regressor is missing, and under
+            "full" for an entity or period that the fit dropped.
         """
         full = choose("which", which, {"regressors": False, "full": True})
         if exog is not None and data is not None:
@@ -227,6 +232,63 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
             return predictions
         return (predictions if missing else predictions.dropna()).to_frame()
 
+    def get_prediction(self, exog: Any = None) -> Prediction:
+        """X times ``params`` with its standard error, for the fitted rows or new ones.
+
+        Effects and factors are not part of it. The object has statsmodels'
+        ``predicted_mean``, ``se_mean``, ``conf_int`` and ``summary_frame``.
+        """
+        rows = self._panel.rows
+        if exog is None:
+            self._panel.need_data("get_prediction without new data")
+            x, labels = rows.x, rows.index.row_labels
+        else:
+            x, frame = rows.regressors_for(exog, caller_namespace(0))
+            labels = frame.index
+        errors = np.sqrt(np.maximum(np.sum(x * (self._cov @ x), axis=0), 0))
+        return Prediction(
+            self.params.to_numpy() @ x, errors, labels, x.T, self._reference
+        )
+
+    def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
+        """The F test against a nested fit: its statistic, p-value and restrictions.
+
+        As in statsmodels, it assumes independent errors of one variance.
+        """
+        count = restricted.df_resid - self.df_resid
+        same_factors = getattr(restricted, "n_factors", 0) == self.n_factors
+        plain = {self.method, getattr(restricted, "method", "ls")} <= {
+            "ls",
+            "pinv",
+            "qr",
+        }
+        if restricted.nobs != self.nobs or count <= 0 or not (same_factors and plain):
+            raise ValueError(
+                "compare_f_test needs two least-squares fits to the same rows with the "
+                "same number of factors, the restricted one having fewer parameters."
+            )
+        if self.cov_type not in (
+            "unadjusted",
+            "homoskedastic",
+            "conventional",
+            "nonrobust",
+        ):
+            warn(
+                f"compare_f_test ignores cov_type={self.cov_type!r}, and assumes "
+                "independent errors of one variance. wald_test does not.",
+                InferenceWarning,
+            )
+        statistic = (
+            (first_attribute(restricted, "ssr", "resid_ss") - self.ssr)
+            / count
+            / self.scale
+        )
+        return (
+            statistic,
+            float(stats.f.sf(statistic, count, self.df_resid)),
+            float(count),
+        )
+
     def _parts(self, *wanted: bool | None) -> pd.DataFrame:
         parts = [self.fitted_values, self.estimated_effects, self.idiosyncratic]
         chosen = [part for part, flag in zip(parts, wanted, strict=False) if flag]
@@ -246,11 +308,12 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
                 "which='full' is not available for new data in a model with "
                 "other_effects. Use fittedvalues for the fitted rows."
             )
-        positions = []
+        positions, given = [], self._panel.rows.source.index
         for level, known in enumerate((self.loadings.index, self.factors.index)):
             labels = level_of(frame, known.name, level, "which='full'")
             positions.append(known.get_indexer(labels))
-            if (unseen := positions[-1] < 0).any():
+            dropped = labels.isin((given.entities, given.periods)[level])
+            if (unseen := (positions[-1] < 0) & ~dropped).any():
                 named = listing(labels[unseen].unique())
                 raise ValueError(
                     f"The fit has no effects or factors for {named}. For new entities "
@@ -258,7 +321,8 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
                 )
         left = np.hstack([self.loadings, self._additive[0]])[positions[0]]
         right = np.hstack([self.factors, self._additive[1]])[positions[1]]
-        return np.asarray(np.einsum("nr,nr->n", left, right))
+        fitted = np.min(positions, axis=0) >= 0
+        return np.where(fitted, np.einsum("nr,nr->n", left, right), np.nan)
 
 
 def _rejection_rates(search: BandwidthSearch | None) -> pd.DataFrame | None:

@@ -59,7 +59,12 @@ def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
         )
     design = grid.design
     eigenvalues = spectrum(fit, np.array(ssr))
-    evidence = Evidence(np.array(ssr) / design.nobs, eigenvalues, design.free_shape)
+    evidence = Evidence(
+        np.array(ssr) / design.nobs,
+        eigenvalues,
+        design.free_shape,
+        design.nobs / design.y.size,
+    )
     outcomes = {name: criterion(evidence) for name, criterion in CRITERIA.items()}
     chosen = {name: choice for name, (_, choice) in outcomes.items() if choice >= 0}
     counts = pd.RangeIndex(most + 1, name="n_factors")

@@ -23,6 +23,12 @@ _CENTERS: dict[str, Callable[[Array], Any] | None] = {
 }
 
 
+def averaged_rows(panel: BinaryPanel) -> Array:
+    """The rows of the entities that are seen more than once."""
+    index = panel.rows.index
+    return np.asarray(index.cells.entity_counts[index.entity_codes] > 1)
+
+
 def average_effects(
     panel: BinaryPanel, at: str, atexog: Any, dummy: bool
 ) -> tuple[AverageEffects, list[str]]:
@@ -30,11 +36,15 @@ def average_effects(
     sample, rows = panel.sample, panel.rows
     center, dummy = choose("at", at, _CENTERS), check_flag("dummy", dummy)
     given = _read_atexog(atexog, rows.x_names)
+    counts = rows.index.cells.entity_counts
+    repeated = averaged_rows(panel)
     if center is None:
-        values, weights = given, np.full(len(sample.sign), 1 / len(rows.y))
+        values, weights = given, np.full(len(sample.sign), 1 / repeated.sum())
     else:
-        values = {k: center(column) for k, column in enumerate(rows.x)} | given
-        weights = sample.spread(1 / sample.counts) / len(panel.limits)
+        values = {
+            k: center(column[repeated]) for k, column in enumerate(rows.x)
+        } | given
+        weights = sample.spread(1 / sample.counts) / np.sum(counts > 1)
     points = sample.exog.copy() if values else sample.exog
     for position, value in values.items():
         points[:, sample.n_dummies + position] = value
@@ -57,7 +67,11 @@ def average_effects(
             "Each column moves alone: its powers, its interactions and the other "
             "levels of its category stay fixed."
         )
-    if unvarying := int((~panel.varies).sum()):
+    if once := int(np.sum(counts == 1)):
+        notes.append(
+            f"{once} entities that are seen once tell nothing, and are left out."
+        )
+    if unvarying := int((~panel.varies).sum()) - once:
         notes.append(f"{unvarying} entities whose outcome never varies count as zero.")
     return AverageEffects(sample, panel.link, points, weights, binary & dummy), notes
 

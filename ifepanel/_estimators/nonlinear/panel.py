@@ -8,7 +8,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ifepanel._base.panel import Panel
-from ifepanel._core.checks import check_memory, listing
+from ifepanel._core.checks import listing
+from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import Array
 from ifepanel._data.grid import EffectsSpec
 from ifepanel._data.identification import redundant_error

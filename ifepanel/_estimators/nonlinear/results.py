@@ -19,7 +19,11 @@ from ifepanel._estimators.nonlinear.corrections.base import (
     NoCorrection,
 )
 from ifepanel._estimators.nonlinear.likelihood import Maximum, null_llf
-from ifepanel._estimators.nonlinear.margins import PanelMargins, average_effects
+from ifepanel._estimators.nonlinear.margins import (
+    PanelMargins,
+    average_effects,
+    averaged_rows,
+)
 from ifepanel._estimators.nonlinear.method import (
     LikelihoodEstimation,
     MaximumLikelihood,
@@ -345,8 +349,8 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
         choose("method", method, {"dydx": None})
         if check_flag("count", count):
             raise ValueError(
-                "count=True is not available. Leave it out for a derivative, or take "
-                "the mean difference between two calls of predict."
+                "count=True is not available. Leave it out for a derivative, or code "
+                "the count as a category."
             )
         check_parallel_options(n_jobs, progress)
         panel = self._panel
@@ -385,7 +389,7 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
             uncorrected=found.uncorrected,
             cov=cov,
             reference=reference,
-            nobs=len(panel.rows.y),
+            nobs=int(averaged_rows(panel).sum()),
             df_model=self.df_model,
             df_resid=self.df_resid,
             converged=self.converged,

@@ -440,7 +440,7 @@ def test_data_errors(data, fitted):
         spatial_hac(fitted, GRID, entity=data["row"].mask(data.index == "p0"))
     with pytest.raises(ValueError, match="fits every row exactly"):
         spatial_hac(smf.ols("y ~ x", data[:2]).fit(), GRID)
-    with pytest.raises(MemoryError, match="Lower reps"):
+    with pytest.raises(ValueError, match="limit of 1,000,000 draws"):
         spatial_hac(fitted, GRID, 2, bootstrap="iid", reps=10**12)
     emptied = smf.ols("y ~ x", data).fit()
     emptied.remove_data()

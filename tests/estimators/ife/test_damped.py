@@ -188,3 +188,14 @@ def test_warnings():
 @pytest.mark.parametrize("start", [[0.0], [5.0, -1.0]])
 def test_the_root_finder(step, start):
     assert_allclose(find_root(step, np.array(start), 1e-10, 500).point, 2, atol=1e-7)
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_a_strong_factor_too_few_warns(missing):
+    data = make_panel(40, 30, missing=missing)
+    with pytest.warns(InferenceWarning, match="one more strong factor"):
+        damped(data, n_factors=1)
+    assert "one more strong factor" not in " ".join(damped(data).notes)
+    unrelated = data.assign(z=np.random.default_rng(1).normal(size=len(data)))
+    result = damped(unrelated, "y ~ z + EntityEffects + TimeEffects", 1)
+    assert "one more strong factor" not in " ".join(result.notes)

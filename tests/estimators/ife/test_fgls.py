@@ -10,7 +10,6 @@ from scipy import linalg, optimize
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ifepanel import InferenceWarning, PanelIFE, simulate
-from ifepanel._core import checks
 from ifepanel._estimators.ife.fgls import banded
 from ifepanel._estimators.ife.fgls import errors as error_model
 
@@ -377,7 +376,7 @@ def test_unsuitable_panels():
 )
 def test_jobs_too_large_are_refused(monkeypatch, memory, options, message):
     fitted = simulate.bai_choi_liao(200, 10, n_clusters=50, rng=0).model()
-    monkeypatch.setattr(checks, "_installed_memory", lambda: memory)
+    monkeypatch.setenv("IFEPANEL_MEMORY_GB", str(memory / 2**30))
     with pytest.raises(MemoryError, match=message):
         fitted.fit("fgls", **options)
 

@@ -47,9 +47,9 @@ def test_the_default_is_the_two_step_bootstrap(data):
     assert result.cov_kwds.items() >= {"k": 2, "reps": 1000}.items()
     assert result.cov_kwds["hessian"] == "observed"
     assert_series_equal(
-        result.params_uncorrected, fit(data, bias_correction=False).params
+        result.params_uncorrected, fit(data, bias_correction=False).params_uncorrected
     )
-    assert_series_equal(result.bias, result.params_uncorrected - result.params)
+    assert_allclose(result.bias, result.params_uncorrected - result.params)
 
 
 @METHODS
@@ -283,3 +283,23 @@ def test_compare_shows_fits_and_average_effects(data):
         # With 39 draws no p-value is below 1/40, so no estimate has three stars.
         assert f"{each.params['x']:.3f}**" in text.replace("***", "")
         assert f"({each.bse['x']:.3f})" in text
+
+
+@pytest.mark.parametrize("at", ["overall", "mean"])
+def test_entities_seen_once_are_not_a_zero_effect(complete, at):
+    once = complete[::6].rename(lambda name: f"{name} once", level="id")
+    found, expected = (
+        PanelProbit.from_formula(FORMULA, data).fit(False).get_margeff(at=at)
+        for data in (pd.concat([complete, once]), complete)
+    )
+    assert_allclose(found.margeff, expected.margeff)
+    assert "50 entities that are seen once" in str(found.summary())
+
+
+@pytest.mark.parametrize("term", ["center(last)", "last:C(g)", "lag(y)"])
+def test_a_lagged_outcome_is_known_inside_a_term(complete, term):
+    complete["last"] = complete.groupby("id")["y"].shift()
+    with pytest.warns(InferenceWarning, match="lag"):
+        PanelProbit.from_formula(f"y ~ x + {term} + EntityEffects", complete).fit(
+            reps=19
+        )

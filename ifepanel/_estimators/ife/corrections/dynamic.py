@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ifepanel._base.correction import DYNAMIC, Bias, Correction
+from ifepanel._core.cells import typical_step
 from ifepanel._core.checks import check_integer
 from ifepanel._core.linalg import flatten
 from ifepanel._covariance.context import Context
@@ -28,9 +29,11 @@ class Dynamic(Correction):
     def estimate(self, fit: Fit, context: Context) -> Bias:
         design = fit._design
         times = design.calendar("The dynamic correction")
-        lags = newey_west_lags(len(times))
+        lags = newey_west_lags(len(times)) * typical_step(times)
         if self.dynamic_lags is not None:
-            lags = check_integer("dynamic_lags", self.dynamic_lags, 1, len(times) - 1)
+            lags = check_integer(
+                "dynamic_lags", self.dynamic_lags, 1, times[-1] - times[0]
+            )
         side = Side.time(fit)
         carried = np.zeros(side.resid.shape)
         for column in range(side.basis.shape[1]):

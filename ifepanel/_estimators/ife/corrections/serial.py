@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ifepanel._base.correction import TIME, Bias, Correction
+from ifepanel._core.cells import typical_step
 from ifepanel._core.checks import check_number
 from ifepanel._covariance.context import Context
 from ifepanel._estimators.ife.incidental import time_bias
@@ -28,7 +29,8 @@ class Serial(Correction):
         times = np.arange(fit.resid.shape[1])
         chosen = self.time_kernel or self.bias_kernel or "bartlett"
         kernel = get_kernel(chosen, "time_kernel")
-        bandwidth = newey_west_lags(len(times)) + 1.0
+        step = 1 if fit._cells.times is None else typical_step(fit._cells.times)
+        bandwidth = (newey_west_lags(len(times)) + 1.0) * step
         if self.time_bandwidth is not None:
             bandwidth = check_number("time_bandwidth", self.time_bandwidth)
         if 0 < bandwidth < np.inf:  # at either extreme the order does not matter

@@ -1,1 +1,1 @@
-"""The damped estimator, which is this package's own. docs/real-panels.md derives it."""
+"""The damped estimator: this package's own, derived in docs/robust-intervals.md."""

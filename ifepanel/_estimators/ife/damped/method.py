@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ifepanel._base.method import Estimation
 from ifepanel._core.checks import listing, warn
+from ifepanel._core.linalg import leading_directions, norms
 from ifepanel._covariance.base import CovarianceType
 from ifepanel._covariance.cluster_cs import ClusterCS, few_entities_notes
 from ifepanel._covariance.context import Context
@@ -11,9 +14,11 @@ from ifepanel._data.identification import naming_regressors
 from ifepanel._estimators.ife.damped.solver import solve_damped
 from ifepanel._estimators.ife.least_squares import FactorEstimation, FactorMethod
 from ifepanel._estimators.ife.panel import FactorPanel
+from ifepanel._factors.fit import Fit
 from ifepanel.exceptions import InferenceWarning
 
 _SHORTEST_SIDE = 10
+_STANDS_OUT, _SHARED = 2, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,4 +79,24 @@ class Damped(FactorMethod):
                 "damped estimate, so its intervals may cover too rarely."
             )
             warn(notes[-1], InferenceWarning)
+        assert isinstance(estimation, FactorEstimation)
+        if _leaves_strong_factor(estimation.reported):
+            notes.append(
+                "The residuals hold one more strong factor, and a regressor shares it. "
+                "Damping removes only part of that bias. Raise n_factors."
+            )
+            warn(notes[-1], InferenceWarning)
         return notes
+
+
+def _leaves_strong_factor(fit: Fit) -> bool:
+    """Whether the residuals' first component stands out, and drives a regressor."""
+    design = fit._design
+    if min(design.shape) < _SHORTEST_SIDE or not len(design.slopes):
+        return False
+    values, right = leading_directions(fit.resid, 3)
+    if not values[0] > _STANDS_OUT * values[1] > 0:
+        return False
+    left = fit.resid @ right[:, 0] / np.sqrt(values[0])
+    x = design.within()[1:]
+    return bool(np.any((x @ right[:, 0] @ left) ** 2 > _SHARED * norms(x) ** 2))

@@ -12,7 +12,9 @@ def hausman(additive: Fit, interactive: Fit, df_resid: int) -> DiagnosticTest:
 
     Under the null both are consistent and the additive one is efficient, so their
     difference has the variance s^2 (D^-1 - C^-1). In a sample that matrix need not
-    be definite; only its positive directions are used and counted.
+    be definite; only its positive directions are used and counted. Under the null the
+    factors are spurious, and line up with the noise's largest singular values. That
+    multiplies the variance by (sqrt N + sqrt T)^2 / (N + T).
     """
     units = np.sqrt(np.diag(additive.bread))
     scales = np.outer(units, units)
@@ -26,7 +28,9 @@ def hausman(additive: Fit, interactive: Fit, df_resid: int) -> DiagnosticTest:
             "so their difference cannot be tested. Raise n_factors."
         )
     along = directions[:, kept].T @ ((interactive.params - additive.params) / units)
-    statistic = float(np.sum(along**2 / excess[kept]) * df_resid / interactive.ssr)
+    sides = np.array(interactive._design.free_shape)
+    variance = interactive.ssr / df_resid * np.sqrt(sides).sum() ** 2 / sides.sum()
+    statistic = float(np.sum(along**2 / excess[kept]) / variance)
     return DiagnosticTest(
         f"Hausman test of additive effects against {interactive.n_factors} factors",
         "Entity and time effects are enough",

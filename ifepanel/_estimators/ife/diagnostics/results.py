@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ifepanel._core.checks import check_integer
-from ifepanel._data.grid import Grid
+from ifepanel._data.grid import Grid, drop_unsupported
 from ifepanel._data.identification import fit_grid, redundant_columns
 from ifepanel._estimators.ife.diagnostics.dependence import (
     DiagnosticTest,
@@ -60,10 +60,8 @@ class Diagnostics:
         """Bai's (2009) Hausman test of additive against interactive effects.
 
         It compares two fits of the model's regressors: with entity and time effects,
-        and with ``n_factors`` factors in their place. Regressors that those effects
-        absorb are left out of both. Errors are taken to be independent and
-        homoskedastic. Two factors nest the effects exactly; more of them make the
-        test reject too often.
+        and with ``n_factors`` factors as well. Regressors that those effects absorb are
+        left out of both. Errors are taken to be independent and homoskedastic.
 
         Examples
         --------
@@ -73,9 +71,6 @@ class Diagnostics:
         True
         """
         stopping, grid = self._fit()._stopping, self._panel.grid
-        n_factors = check_integer(
-            "n_factors", n_factors, 2, min(grid.design.free_shape) - 1
-        )
         additive = Grid(grid.rows, replace(grid.spec, entity=True, time=True))
         while True:
             level = additive.design.level
@@ -88,11 +83,20 @@ class Diagnostics:
             raise ValueError(
                 "The test needs a regressor that the effects do not absorb."
             )
-        interactive = Grid(additive.rows, replace(grid.spec, entity=False, time=False))
+        most = min(additive.design.free_shape) - 1
+        n_factors = check_integer("n_factors", n_factors, 1, most)
+        rows = drop_unsupported(
+            additive.rows, additive.spec, n_factors, " in this test"
+        )
+        additive = additive if rows is additive.rows else Grid(rows, additive.spec)
+        if additive.residual_degrees(n_factors) <= 0:
+            raise ValueError(
+                "The panel is too small for these factors. Lower n_factors."
+            )
         return hausman(
             fit_grid(additive, 0, stopping),
-            fit_grid(interactive, n_factors, stopping),
-            interactive.residual_degrees(n_factors),
+            fit_grid(additive, n_factors, stopping),
+            additive.residual_degrees(n_factors),
         )
 
     def diagnostics(self) -> pd.DataFrame:

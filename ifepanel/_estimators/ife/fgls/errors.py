@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ifepanel._core.checks import check_memory
+from ifepanel._core.memory import check_memory
 from ifepanel._core.parallel import batches
 from ifepanel._core.thresholding import Rule, cross_validate
 from ifepanel._core.typing import Array

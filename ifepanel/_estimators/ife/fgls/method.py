@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ifepanel._core.checks import check_flag, check_memory, choose, listing
+from ifepanel._core.checks import check_flag, choose, listing
+from ifepanel._core.memory import check_memory
 from ifepanel._core.thresholding import RULES, read_constant
 from ifepanel._core.typing import Array
 from ifepanel._covariance.context import Context

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse, stats
 
-from ifepanel._core.checks import check_memory
+from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import Array
 from ifepanel._estimators.ife.incidental import Side
+from ifepanel._space.kernels import TIE
 from ifepanel._space.metrics import MIN_COMMON_PERIODS, Metric
 from ifepanel._space.pair_sums import PairBlock
 
@@ -91,7 +92,7 @@ class Restorer:
 
     def within(self, metric: Metric, bandwidth: float) -> Restored:
         """The support is the pairs no farther apart than the bandwidth."""
-        blocks = list(metric.pairs(bandwidth))
+        blocks = list(metric.pairs(bandwidth * TIE))
         pairs = self._with_diagonal(
             np.concatenate([np.zeros(0, dtype=int), *(b.first for b in blocks)]),
             np.concatenate([np.zeros(0, dtype=int), *(b.second for b in blocks)]),
