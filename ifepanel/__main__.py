@@ -11,7 +11,7 @@ FORMULA = (
 
 
 def main() -> None:
-    """Print the spatial HAC summary, then four methods side by side."""
+    """Print the spatial HAC summary, then the damped fit beside four others."""
     model = PanelIFE.from_formula(
         FORMULA, munnell.load(), entity="STATE", time="YR", n_factors=2
     )
@@ -22,6 +22,7 @@ def main() -> None:
         "CS": result.get_robustcov_results("cs"),
         "GLS": result.get_robustcov_results("gls"),
         "SHAC": result,
+        "Damped": model.fit(method="damped"),
     }
     print(compare(methods))
 

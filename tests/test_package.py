@@ -85,6 +85,6 @@ def test_the_example_prints_its_tables_without_a_warning(capsys):
         main()
     printed = capsys.readouterr().out
     assert "Bias bandwidth" in printed
-    assert ["LS", "CS", "GLS", "SHAC"] in [
+    assert ["LS", "CS", "GLS", "SHAC", "Damped"] in [
         line.split() for line in printed.splitlines()
     ]

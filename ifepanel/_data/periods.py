@@ -23,6 +23,7 @@ _DATE_FORMS = [
     ),
     "%Y %m %d",
 ]
+_LARGEST = 2.0**62
 _DAY = np.timedelta64(1, "D")
 
 
@@ -132,9 +133,15 @@ def _ranks(values: Array) -> Array:
 
 
 def _number_positions(values: Array) -> Array:
+    if values.dtype.kind in "iu" and np.abs(values.astype(float)).max() < _LARGEST:
+        return _integer_positions(values.astype(np.int64))
     values = values.astype(float)
     if not np.isfinite(values).all():
         raise ValueError("The time labels hold an infinite value. Drop those rows.")
+    if np.abs(values).max() >= _LARGEST / 100:
+        raise ValueError(
+            "The time labels are too large to count periods by. Number the periods."
+        )
     if (values == values.round()).all():
         return _integer_positions(values.astype(np.int64))
     for scaled in (values * 10, values * 100):
@@ -152,9 +159,10 @@ def _in_typical_steps(values: Array, slack: float = 0.15) -> Array | None:
     if not len(gaps):
         return _ranks(values)
     anchor = np.quantile(gaps, 0.25, method="lower")
-    steps = gaps / gaps[(gaps > 0.6 * anchor) & (gaps < 1.4 * anchor)].mean()
+    with np.errstate(over="ignore"):
+        steps = gaps / gaps[(gaps > 0.6 * anchor) & (gaps < 1.4 * anchor)].mean()
     whole = np.maximum(steps.round(), 1)
-    if np.abs(steps - whole).max() > slack:
+    if whole.max() > 2**40 or np.abs(steps - whole).max() > slack:
         return None
     return np.append(0, np.cumsum(whole)).astype(np.int64)[_ranks(values)]
 

@@ -80,9 +80,10 @@ def parse_formula(formula: str, columns: Collection[Any] = ()) -> ParsedFormula:
         notes = check_operators(f"{left} ~ {right}", shown)
         notes += idle_subtractions(f"{left} ~ {right}", shown)
         description = patsy.ModelDesc.from_formula(f"{left} ~ 0 + {right}")
-    except patsy.PatsyError as error:
+    except (patsy.PatsyError, AssertionError) as error:  # patsy asserts on stray signs
+        cause = getattr(error, "message", "an operator lacks a term")
         raise ValueError(
-            f"The formula {formula!r} cannot be read: {error.message}. Put backticks "
+            f"The formula {formula!r} cannot be read: {cause}. Put backticks "
             "around names that hold spaces or symbols."
         ) from None
     outcomes = description.lhs_termlist

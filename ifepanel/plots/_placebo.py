@@ -26,7 +26,8 @@ def placebo(table: Any, *, ax: Any = None) -> Any:
         raise TypeError("plots.placebo needs the table that model.placebo returns.")
     ax, rates = prepare(ax), table["rejection_rate"].to_numpy()
     places, margins = np.arange(len(table)), 2 * table["simulation_error"].to_numpy()
-    ax.errorbar(rates, places, xerr=margins, fmt="o", markersize=5, clip_on=False)
+    arms = np.minimum(margins, [rates, 1 - rates])
+    ax.errorbar(rates, places, xerr=arms, fmt="o", markersize=5, clip_on=False)
     if alpha := table.attrs.get("alpha"):
         ax.axvline(alpha, color="0.4", linestyle=":", label=f"Nominal size, {alpha:g}")
         legend(ax)

@@ -104,3 +104,27 @@ def test_a_correction_that_misses_short_spells_is_refused(correction):
         model(DATA, n_factors=0, other_effects=spells).fit(
             "robust", bias_correction=correction
         )
+
+
+def test_conleys_cutoff_in_one_period_is_that_of_spatial_hac():
+    options = {"distance": PLACES, "kernel": "parzen"}
+    one_period = DATA.xs(2001, level="year", drop_level=False)
+    fitted = model(one_period, "y ~ 1 + x1", 0)
+    expected = spatial_hac(smf.ols("y ~ x1", one_period).fit(), **options).cov_kwds[
+        "bandwidth"
+    ]
+    assert fitted.fit("conley", **options).cov_kwds["bandwidth"] == pytest.approx(
+        expected
+    )
+
+
+def test_phac_tunes_for_the_restriction():
+    rng = np.random.default_rng(0)
+    slow = rng.normal(size=(2, 36, 10)).cumsum(axis=2).reshape(2, -1)
+    data = DATA.assign(y=slow[0], x1=slow[1], x2=rng.normal(size=360))
+    fitted = model(data, n_factors=0)
+    persistent, erratic = (
+        fitted.fit("phac", distance=PLACES, restriction=name).cov_kwds["time_bandwidth"]
+        for name in ("x1", "x2")
+    )
+    assert persistent > 2 * erratic

@@ -471,3 +471,18 @@ def test_data_that_changed_since_the_distance_or_the_fit(data):
 def test_a_bandwidth_in_other_units_warns(data):
     with pytest.warns(InferenceWarning, match="far beyond the largest distance"):
         spatial_hac(smf.ols("y ~ x", data).fit(), GRID, 200)
+
+
+def test_the_schemes_draw_what_they_say():
+    resid, places = np.array([1.0, 2, 4, -3, -9, 11]), np.array([0, 0, 1, 1, 2, 2])
+    model = bootstrap.LinearModel(None, None, resid, resid[:, None])
+    wild, iid = (
+        bootstrap.SCHEMES[name](model, places, np.random.default_rng(0), 2000)
+        for name in ("wild", "iid")
+    )
+    signs = wild / resid[:, None]
+    assert set(signs.flat) == {-1, 1} and (signs[::2] == signs[1::2]).all()
+    np.testing.assert_allclose(np.corrcoef(signs[::2]), np.eye(3), atol=0.1)
+    values, counts = np.unique(iid, return_counts=True)
+    np.testing.assert_allclose(values, np.sort(resid - resid.mean()))
+    np.testing.assert_allclose(counts, 2000, rtol=0.1)

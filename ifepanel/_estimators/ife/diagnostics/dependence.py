@@ -125,7 +125,7 @@ def cross_sectional_dependence(fit: Fit) -> DiagnosticTest:
         statistic,
         float(stats.norm.sf(statistic)),
         "N(0, 1), upper tail",
-        "use 'cluster_cs' or method='damped'; check n_factors",
+        "use method='damped', or 'cluster_cs'; check n_factors",
     )
 
 
