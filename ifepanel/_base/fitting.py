@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 
 from ifepanel._base.correction import Bias, Correction
 from ifepanel._base.labels import Labels
-from ifepanel._base.method import Estimation
+from ifepanel._base.method import Estimation, Method
 from ifepanel._base.panel import Panel
 from ifepanel._base.refit import Refitter
 from ifepanel._base.request import Request
@@ -67,24 +69,43 @@ def fit_panel(panel: Panel, request: Request, run: Run) -> Outcome:
         divisor = covariance._divisor(scores, context)
         cautions = method.cautions(panel, estimation, covariance, context)
         cautions += covariance._cautions(scores, context)
-        doubts = method.doubts(panel, estimation)
-        if covariance._ignores_serial(scores):
-            doubts = _serial_doubt(panel, request, estimation) + doubts
-    for doubt in doubts if request.left_to_default else ():
-        warn(doubt, InferenceWarning)
-    cautions = doubts + cautions
+    serial = request.cov_name if covariance._ignores_serial(scores) else None
+    doubts: Callable[[], list[str]] = partial(
+        _doubts, panel, method, estimation, serial
+    )
+    if request.left_to_default:
+        found, doubts = doubts(), list
+        for doubt in found:
+            warn(doubt, InferenceWarning)
+        cautions += found
     return _Pieces(
         panel, request, context, estimation, estimate, corrections, divisor, cautions
-    ).outcome()
+    ).outcome(partial(_later_notes, panel, method, context.corrections, doubts))
 
 
-def _serial_doubt(panel: Panel, request: Request, estimation: Estimation) -> list[str]:
-    if (correlation := serial_correlation(panel, estimation)) is None:
-        return []
+def _later_notes(
+    panel: Panel,
+    method: Method[Any],
+    corrections: tuple[str, ...],
+    doubts: Callable[[], list[str]],
+) -> list[str]:
+    return [*method.remarks(panel, corrections), *doubts()]
+
+
+def _doubts(
+    panel: Panel, method: Method[Any], estimation: Estimation, serial_free: str | None
+) -> list[str]:
+    """``serial_free`` names the covariance, if it assumes no serial correlation."""
+    with threads_for(len(panel.rows.x) * len(panel.rows.y)):
+        doubts = method.doubts(panel, estimation)
+        correlation = serial_correlation(panel, estimation) if serial_free else None
+    if correlation is None:
+        return doubts
     return [
         f"The residuals show serial correlation ({correlation:.2f} at lag 1), which "
-        f"cov_type={request.cov_name!r} assumes away, so its intervals can be far too "
-        f"short. {request.method.serial_advice}"
+        f"cov_type={serial_free!r} assumes away, so its intervals can be far too "
+        f"short. {method.serial_advice}",
+        *doubts,
     ]
 
 
@@ -155,7 +176,7 @@ class _Pieces:
     divisor: int
     cautions: list[str]
 
-    def outcome(self) -> Outcome:
+    def outcome(self, later_notes: Callable[[], list[str]]) -> Outcome:
         panel, request, estimation = self.panel, self.request, self.estimation
         scores, to_user = estimation.scores, panel.to_user
         factor = scores.nobs / self.divisor
@@ -180,6 +201,7 @@ class _Pieces:
             notes=self._notes(cov),
             seed=self.context._seed,
             kept_arguments=request.kept_arguments,
+            later_notes=later_notes,
         )
         attributes: dict[str, Any] = {}
         for part in [*reversed(self.biases), self.estimate]:

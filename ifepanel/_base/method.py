@@ -140,6 +140,10 @@ class Method(ABC, Generic[P]):
         """Notes on the finished fit. Refits skip this."""
         return []
 
+    def remarks(self, panel: P, corrections: tuple[str, ...]) -> list[str]:
+        """Notes that never warn, and so are worked out only when they are read."""
+        return []
+
     def doubts(self, panel: P, estimation: Estimation) -> list[str]:
         """Signs that another method is needed. They warn if none was chosen."""
         return []

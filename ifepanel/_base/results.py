@@ -1,8 +1,9 @@
 """What all results share: summaries, tables and saving."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
@@ -27,6 +28,7 @@ class Report:
     """What every result reports, in the user's coordinates.
 
     ``kept_arguments`` are those that stay when it is asked for another covariance.
+    ``later_notes`` runs checks whose cost can wait until the notes are read.
     """
 
     names: list[str]
@@ -47,6 +49,7 @@ class Report:
     notes: Sequence[str]
     seed: int | None = None
     kept_arguments: dict[str, Any] = field(default_factory=dict)
+    later_notes: Callable[[], list[str]] = list
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +100,8 @@ class ReportedResults(Saveable, InferenceResults, MaketablesProtocol):
         )
         self.params_uncorrected = self._labelled(report.uncorrected.copy())
         self.nobs, self.converged = report.nobs, report.converged
-        self.df_model, self.df_resid = report.df_model, report.df_resid
+        self.included_effects = report.included_effects
+        self._notes, self._later_notes = list(report.notes), report.later_notes
         self.method, self.bias_correction = report.method, report.bias_correction
         self.cov_type, self.cov_kwds = report.cov_type, report.cov_kwds
         self.included_effects, self.notes = report.included_effects, list(report.notes)
@@ -176,6 +180,11 @@ class ReportedResults(Saveable, InferenceResults, MaketablesProtocol):
         names = {"coef": "Coef.", "std err": "Std.Err.", "uncorrected": "Uncorrected"}
         table = contents.coefficients.rename(columns=names)
         return Summary2(replace(contents, coefficients=table))
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """The notes under the summary."""
+        return [*self._notes, *self._later_notes()]
 
     def __repr__(self) -> str:
         return self.summary.as_text()

@@ -94,7 +94,12 @@ def restore(kind: str, version: int, state: Any) -> Any:
     >>> function is ifepanel.restore, function(*arguments).n_factors
     (True, 1)
     """
-    if version > FORMAT_VERSION or kind not in Saveable._KINDS:
+    if version <= FORMAT_VERSION and kind not in Saveable._KINDS:
+        raise ValueError(
+            f"This file holds a {kind}, which is unknown here. If it is your own "
+            "model, import its module first. Otherwise, upgrade ifepanel."
+        )
+    if version > FORMAT_VERSION:
         raise ValueError(
             f"This {kind} was saved in format {version} by a later ifepanel, and this "
             f"one reads formats up to {FORMAT_VERSION}. Upgrade ifepanel."

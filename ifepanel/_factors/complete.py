@@ -11,6 +11,8 @@ from ifepanel._factors.products import CrossProducts, DataProducts, Products
 from ifepanel._factors.starts import (
     basic_starts,
     defactored_start,
+    joint_starts,
+    scanned_starts,
     scattered_starts,
 )
 
@@ -74,12 +76,16 @@ def solve_complete(
         defactored = defactored_start(oriented, inner, search.pooled_factors)
         starts = np.vstack([basic_starts(oriented, inner, zero), defactored, given])
     search.run(starts)
-    if len(zero) and (
-        stack[0].size <= _SMALL_PANEL or search.in_doubt(stack.shape[1:])
-    ):
+    doubt, structured, further = True, True, []
+    if len(zero) and stack[0].size > _SMALL_PANEL:
+        doubt, structured = search.doubts(stack.shape[1:])
+    if len(zero) and doubt:
         best = search.best()
         centre = 0 * zero if best.runaway[0] else best.points.params[0]
-        search.run(scattered_starts(centre, _SCATTERED))
+        further.append(scattered_starts(centre, _SCATTERED))
+    if len(zero) and (doubt or structured):
+        further += [joint_starts(stack, n_factors), scanned_starts(stack, n_factors)]
+        search.run(np.vstack(further))
     search.run_from_beyond_infinity()
     best = search.best()
     others = other_minima(search.minima(), float(best.points.ssr[0]))
@@ -153,8 +159,8 @@ class _StartSearch:
     def minima(self) -> Array:
         return np.concatenate([[], *(r.points.ssr[r.converged] for r in self.runs)])
 
-    def in_doubt(self, shape: tuple[int, ...]) -> bool:
-        """Whether a better minimum is plausible.
+    def doubts(self, shape: tuple[int, ...]) -> tuple[bool, bool]:
+        """Whether a better minimum is plausible, and the residuals exceed noise.
 
         It is if the last factor is hardly stronger than the next, or if the starts
         disagree and the residuals hold more than noise for another fit to take up.
@@ -164,7 +170,8 @@ class _StartSearch:
         last, following = self.products.decompose(0, mix, self.n_factors + 1)[0][-2:]
         disagree = other_minima(self.runs[0].points.ssr, ssr)
         structured = above_noise(following, ssr, shape)
-        return bool(following > _CLEAR_GAP * last or (disagree and structured))
+        doubt = following > _CLEAR_GAP * last or (disagree and structured)
+        return bool(doubt), structured
 
     def run_from_beyond_infinity(self) -> None:
         """Follow a runaway round to the other side.

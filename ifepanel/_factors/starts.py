@@ -7,8 +7,10 @@ depends on the units of a variable.
 
 import numpy as np
 
-from ifepanel._core.linalg import gram
+from ifepanel._core.linalg import gram, principal_components
 from ifepanel._core.typing import Array
+
+_SCANNED, _LONGEST_SCANNED = 64, 64
 
 
 def _regress(products: Array) -> Array:
@@ -34,6 +36,37 @@ def basic_starts(stack: Array, inner: Array, zero: Array) -> Array:
 def defactored_start(stack: Array, inner: Array, factors: Array) -> Array:
     """Least squares after projecting the given factors off every variable."""
     return _regress(inner - gram(stack @ factors))
+
+
+def joint_starts(stack: Array, n_factors: int) -> Array:
+    """Least squares off the leading directions that all the variables have together.
+
+    A nearly low-rank regressor can stand in for a factor, and then the true minimum
+    is a narrow valley. Only the regressors' own noise shows where it lies, so these
+    starts remove the factors and ever more of the regressors' structure.
+    """
+    if stack.shape[2] > stack.shape[1]:
+        stack = stack.transpose(0, 2, 1)
+    width, slopes = stack.shape[2], len(stack) - 1
+    counts = n_factors + np.unique([0, 1, 2, slopes, slopes + 1, 2 * slopes + 2])
+    counts = np.unique(np.minimum(counts, width - 1))
+    directions = principal_components(stack.reshape(-1, width), int(counts[-1]))[1]
+    inner, along = gram(stack), stack @ directions
+    return np.array([_regress(inner - gram(along[..., :count])) for count in counts])
+
+
+def scanned_starts(stack: Array, n_factors: int) -> Array:
+    """With one regressor and a short side, each dip of the objective on a grid."""
+    if len(stack) != 2 or min(stack.shape[1:]) > _LONGEST_SCANNED:
+        return np.zeros((0, len(stack) - 1))
+    y, x = stack if stack.shape[2] <= stack.shape[1] else stack.transpose(0, 2, 1)
+    # Equal angles cover the whole line, most densely where the fit is good.
+    grid = np.tan(np.pi * ((np.arange(_SCANNED) + 0.5) / _SCANNED - 0.5))
+    slope, cross = grid[:, None, None], y.T @ x
+    squares = y.T @ y - slope * (cross + cross.T) + slope**2 * (x.T @ x)
+    ssr = np.linalg.eigvalsh(squares)[:, :-n_factors].sum(axis=1)
+    dips = (ssr[1:-1] < ssr[:-2]) & (ssr[1:-1] <= ssr[2:])
+    return np.asarray(grid[1:-1][dips, None])
 
 
 def scattered_starts(centre: Array, count: int) -> Array:

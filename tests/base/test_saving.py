@@ -122,6 +122,8 @@ def test_the_pickle_names_only_public_objects():
 def test_a_later_format_and_a_broken_file_are_refused():
     with pytest.raises(ValueError, match="Upgrade ifepanel"):
         ifepanel.restore("PanelIFEResults", FORMAT_VERSION + 1, {})
+    with pytest.raises(ValueError, match="import its module first"):
+        ifepanel.restore("SomeonesModel", FORMAT_VERSION, {})
     with pytest.raises(ValueError, match="not a saved result"):
         ifepanel.load(io.BytesIO(pickle.dumps(model(DATA).fit("hr"))[:200]))
 

@@ -228,3 +228,16 @@ def test_disagreeing_starts_are_reported():
     y = y - 0.2 * other
     result = PanelIFE(y.T, (x + other).T, n_factors=1).fit("hr")
     assert "local minima" in str(result.summary())
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_nearly_low_rank_regressor_does_not_trap_the_search(seed):
+    rng = np.random.default_rng(seed)
+    common = rng.normal(1, 1, (40, 3)) @ rng.normal(0.5, 1, (3, 30))
+    x = 2 * rng.normal(1, 1, (40, 1)) @ rng.normal(1, 1, (1, 30)) + 0.6 * common
+    x += 0.3 * rng.normal(size=x.shape)
+    y = x + common + rng.normal(size=x.shape)
+    slopes = np.linspace(-1, 4, 251)[:, None, None]
+    tails = np.linalg.svd(y - slopes * x, compute_uv=False)[:, 3:]
+    found = PanelIFE(y.T, x.T[None], n_factors=3).fit("robust")
+    assert found.ssr <= np.sum(tails**2, axis=1).min()

@@ -69,10 +69,12 @@ class FactorMethod(Method[FactorPanel]):
         fit = estimation.reported
         return [
             *_convergence_notes(fit),
-            *_dynamic_note(panel, context),
             *_crowding_note(fit, covariance),
             *(low_rank_note(panel.grid) if fit.n_factors else []),
         ]
+
+    def remarks(self, panel: FactorPanel, corrections: tuple[str, ...]) -> list[str]:
+        return _dynamic_note(panel, corrections)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,13 +152,9 @@ def _refuse_uncorrected_effects(
             )
 
 
-def _dynamic_note(panel: FactorPanel, context: Context) -> list[str]:
+def _dynamic_note(panel: FactorPanel, corrections: tuple[str, ...]) -> list[str]:
     biased = panel.n_factors or panel.effects.per_entity or len(panel.rows.groups)
-    if (
-        not biased
-        or {"dynamic", "jackknife"} & set(context.corrections)
-        or not panel.lagged
-    ):
+    if not biased or {"dynamic", "jackknife"} & set(corrections) or not panel.lagged:
         return []
     return [
         f"{listing(panel.lagged)} is a lagged outcome, so the estimates have a bias of "

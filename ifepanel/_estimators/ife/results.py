@@ -49,8 +49,6 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
     bias_correction : tuple of str
     rejection_rates : DataFrame or None
         The bootstrap's rejection rates, by bias bandwidth (rows) and bandwidth.
-    notes : list of str
-        The notes under the summary.
 
     Examples
     --------

@@ -64,8 +64,6 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
     cov_kwds : dict
         The options of the covariance and the correction, as resolved.
     bias_correction : tuple of str
-    notes : list of str
-        The notes under the summary.
 
     Examples
     --------
