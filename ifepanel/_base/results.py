@@ -100,11 +100,11 @@ class ReportedResults(Saveable, InferenceResults, MaketablesProtocol):
         )
         self.params_uncorrected = self._labelled(report.uncorrected.copy())
         self.nobs, self.converged = report.nobs, report.converged
+        self.df_model, self.df_resid = report.df_model, report.df_resid
         self.included_effects = report.included_effects
         self._notes, self._later_notes = list(report.notes), report.later_notes
         self.method, self.bias_correction = report.method, report.bias_correction
         self.cov_type, self.cov_kwds = report.cov_type, report.cov_kwds
-        self.included_effects, self.notes = report.included_effects, list(report.notes)
         self._cov, self._reference = report.cov, report.reference
         self._details = report.details
         self._cache: dict[str, Any] = {}

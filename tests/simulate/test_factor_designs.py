@@ -68,7 +68,7 @@ def test_gls_beats_least_squares_in_bai_and_liaos_design():
     rmse = simulate.monte_carlo(partial(simulate.bai_liao, 50, 50), estimators, 20)[
         "rmse"
     ]
-    assert (rmse["gls", "x"] / rmse["hr", "x"]) ** 2 < 0.05
+    assert (rmse["gls", "x"] / rmse["hr", "x"]) ** 2 < 0.351  # as in their Table 1
 
 
 DESIGN = partial(simulate.gong_kim, 16, 12, theta=0, calibrated=False)
