@@ -2,7 +2,7 @@
 
 IFEPANEL_DATA=... python benchmarks/all_methods.py [part ...] [--keep FOLDER]
 
-The whole run takes about three hours of one core. With --keep it can be stopped and
+The whole run takes about six hours of one core. With --keep it can be stopped and
 resumed, and --report prints what has been done so far.
 """
 
@@ -37,7 +37,7 @@ PARTS = {
 SIZES = {
     "damped": [(4, 250), (4, 250)],
     "new": [(4, 250), (4, 25)],
-    "older": [(2, 20), (2, 3)],
+    "older": [(4, 10), (4, 1)],
 }
 
 
@@ -95,6 +95,8 @@ def groups_of(cells):
     for tuned, group in sorted(keys, key=lambda key: not key[0]):
         members = [c for c in cells if (c.tuned, c.group) == (tuned, group)]
         yield "Tuned" if tuned else "Held out", group, list(map(CELLS.index, members))
+    for tuned, half in ((True, "Tuned"), (False, "Held out")):
+        yield half, "All", [CELLS.index(cell) for cell in cells if cell.tuned == tuned]
 
 
 def report(table):
