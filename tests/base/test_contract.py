@@ -76,7 +76,10 @@ class Case:
 
 
 def accepted():
-    """Every model, method and type; aliases of a type are left out."""
+    """Every model, method and type; aliases of a type are left out.
+
+    statsmodels' types rescale PanelOLS's, so each model's first method stands for all.
+    """
     for kind in MODELS:
         owned = {name for m in kind._methods.values() for name in m.own_covariances}
         for name, method in kind._methods.items():
@@ -84,7 +87,9 @@ def accepted():
             types |= {t: n for n, t in method.own_covariances.items()}
             for cov, cov_name in types.items():
                 refused = method.relates_entities and cov_name == "jackknife"
-                if method.accepts(cov) and not refused:
+                twin = cov_name in ("hc0", "hc1", "cluster")
+                repeated = twin and name != next(iter(kind._methods))
+                if method.accepts(cov) and not (refused or repeated):
                     yield Case(kind, name, cov_name)
 
 

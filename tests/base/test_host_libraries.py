@@ -107,7 +107,7 @@ def test_the_hausman_test_of_random_effects():
     expected = random.hausman(PanelOLS.from_formula(formula, DATA).fit())
     fitted = model(DATA, formula, 0)
     found = random.hausman(fitted.fit("unadjusted").to_linearmodels())
-    assert found.stat == pytest.approx(expected.stat)
+    assert found.statistic.stat == pytest.approx(expected.statistic.stat)
     with pytest.raises(TypeError, match="unadjusted"):
         random.hausman(fitted.fit("robust").to_linearmodels())
 
