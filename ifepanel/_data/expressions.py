@@ -23,9 +23,10 @@ from ifepanel._data.columns import (
     to_categories,
     to_numbers,
 )
+from ifepanel._data.frame_reader import FrameReader
 from ifepanel._data.functions import CONTRASTS, FUNCTIONS
 from ifepanel._data.habits import check_caret
-from ifepanel._data.index import PanelIndex, get_column, not_a_column
+from ifepanel._data.index import PanelIndex, not_a_column
 from ifepanel._data.namespaces import import_path, is_plain
 from ifepanel._data.rewriting import CALLED, Shift
 from ifepanel._data.shifts import Timeline, check_row_order, shifted
@@ -58,48 +59,6 @@ def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categori
 _OWN_NAMES = {"C": _categories, "I": patsy.builtins.I, "Q": patsy.builtins.Q}
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _CALLED_NAMES = {CALLED + name: function for name, function in FUNCTIONS.items()}
-
-
-class _FrameReader:
-    """A frame's columns and index levels by name, remembering which were read."""
-
-    def __init__(
-        self,
-        frame: pd.DataFrame,
-        placeholders: dict[str, str],
-        derived: Mapping[str, Any] | None = None,
-        as_floats: bool = False,
-    ) -> None:
-        self.frame, self.placeholders = frame, placeholders
-        self.derived, self.as_floats = derived or {}, as_floats
-        self.read: dict[str, pd.Series] = {}
-
-    def __contains__(self, key: str) -> bool:
-        name = self.placeholders.get(key, key)
-        return (
-            key in self.derived
-            or name in self.frame.columns
-            or name in self.frame.index.names
-        )
-
-    def __getitem__(self, key: str) -> Any:
-        if key in self.derived:
-            return self.derived[key]
-        if key not in self:
-            raise KeyError(key)
-        name = self.placeholders.get(key, key)
-        column = self.read[name] = plain_column(
-            get_column(self.frame, name, "The formula")
-        )
-        if self.as_floats and column.dtype.kind == "i":
-            return column.astype(float)
-        return column.copy(deep=False)
-
-    def on(self, rows: Array) -> "_FrameReader":
-        derived = {name: values[rows] for name, values in self.derived.items()}
-        return _FrameReader(
-            self.frame[rows], self.placeholders, derived, self.as_floats
-        )
 
 
 def _absent(columns: Any, size: int) -> Array:
@@ -135,7 +94,7 @@ class Expression:
         namespace: Mapping[str, Any],
     ) -> "Expression":
         """Keep only the caller's names that the expression needs."""
-        columns = _FrameReader(frame, placeholders)
+        columns = FrameReader(frame, placeholders)
         names = {
             name: namespace[name]
             for name in rewriting.variables(rewriting.parse(code, placeholders))
@@ -189,7 +148,7 @@ class Expression:
             )
         names = self.names | {name: namespace[name] for name in self.unsaved}
         names = {name: _in_order(value, frame.index) for name, value in names.items()}
-        plain = _FrameReader(frame, self.placeholders)
+        plain = FrameReader(frame, self.placeholders)
 
         def is_logical(name: str) -> bool:
             values = plain[name] if name in plain else names.get(name, True)
@@ -203,11 +162,11 @@ class Expression:
         if rewriting.can_overflow(code):
             # Whole numbers overflow silently, so products are taken in floats.
             with contextlib.suppress(ValueError):
-                floats = _FrameReader(frame, self.placeholders, derived, True)
+                floats = FrameReader(frame, self.placeholders, derived, True)
                 result = self._evaluate(code, floats, names)
         if not isinstance(result, np.ndarray):
             result = self._evaluate(
-                code, _FrameReader(frame, self.placeholders, derived), names
+                code, FrameReader(frame, self.placeholders, derived), names
             )
         if derived and not rewriting.handles_missing_values(code):
             lacking = _absent(derived.values(), len(frame))
@@ -247,7 +206,7 @@ class Expression:
         return shifted(shift.function, values, steps, timeline()).set_axis(frame.index)
 
     def _evaluate(
-        self, code: str, columns: _FrameReader, names: dict[str, Any]
+        self, code: str, columns: FrameReader, names: dict[str, Any]
     ) -> Array | Categories:
         invalid = list[str]()
         try:
@@ -304,7 +263,7 @@ class Expression:
 
         check_row_order(self.name, index, values_in, _as_numbers(value))
 
-    def _run(self, code: str, columns: _FrameReader, names: dict[str, Any]) -> Any:
+    def _run(self, code: str, columns: FrameReader, names: dict[str, Any]) -> Any:
         if code.isidentifier() and code in columns:
             return columns[code]
         factor, state = patsy.EvalFactor(code), dict[str, Any]()
@@ -337,7 +296,7 @@ class Expression:
         filled[complete] = value
         return filled
 
-    def _explain(self, error: Exception, columns: _FrameReader) -> ValueError:
+    def _explain(self, error: Exception, columns: FrameReader) -> ValueError:
         cause = error.__cause__ if isinstance(error, patsy.PatsyError) else error
         if isinstance(cause, NameError) and cause.name is not None:
             name = self.placeholders.get(cause.name, cause.name)
@@ -354,7 +313,7 @@ class Expression:
             f"The term {self.name!r} cannot be evaluated: {cause or error}."
         )
 
-    def _interpret(self, value: Any, columns: _FrameReader) -> Array | Categories:
+    def _interpret(self, value: Any, columns: FrameReader) -> Array | Categories:
         frame = columns.frame
         size = np.shape(value.values if isinstance(value, Categories) else value)[:1]
         if size != (len(frame),) or np.ndim(value) > 2:

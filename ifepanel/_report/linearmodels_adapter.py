@@ -7,9 +7,8 @@ import numpy as np
 from linearmodels.panel.covariance import HomoskedasticCovariance
 from linearmodels.panel.results import PanelResults
 
-_NAMES = dict.fromkeys(
-    ["unadjusted", "homoskedastic", "conventional", "nonrobust"], "Unadjusted"
-)
+from ifepanel._covariance.base import COV_TYPES
+from ifepanel._covariance.panelols import Unadjusted
 
 
 class _ModelAdapter:
@@ -44,14 +43,14 @@ class LinearmodelsAdapter(PanelResults):  # type: ignore[misc]
         if result.n_factors:
             effects.append(f"Factors ({result.n_factors})")
         model = _ModelAdapter(result.model)
-        name = _NAMES.get(result.cov_type, result.cov_type)
+        unadjusted = COV_TYPES.get(result.cov_type) is Unadjusted
         # linearmodels' Hausman test reads the type of the covariance from here.
-        kind = HomoskedasticCovariance if name == "Unadjusted" else object
+        kind = HomoskedasticCovariance if unadjusted else object
         object.__getattribute__(self, "__dict__").update(
             _result=result,
             model=model,
             included_effects=effects,
-            _cov_type=name,
+            _cov_type="Unadjusted" if unadjusted else result.cov_type,
             _deferred_cov=SimpleNamespace(__self__=object.__new__(kind)),
             conf_int=lambda level=0.95: result.conf_int(level=level),
         )

@@ -10,6 +10,8 @@ from scipy import stats
 from ifepanel._base.results import Outcome
 from ifepanel._core.checks import choose, listing, warn
 from ifepanel._core.typing import Array
+from ifepanel._covariance.base import COV_TYPES
+from ifepanel._covariance.panelols import Unadjusted
 from ifepanel._data.index import level_of
 from ifepanel._data.namespaces import caller_namespace
 from ifepanel._estimators.ife.diagnostics.results import Diagnostics
@@ -265,12 +267,7 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
                 "compare_f_test needs two least-squares fits to the same rows with the "
                 "same number of factors, the restricted one having fewer parameters."
             )
-        if self.cov_type not in (
-            "unadjusted",
-            "homoskedastic",
-            "conventional",
-            "nonrobust",
-        ):
+        if COV_TYPES.get(self.cov_type) is not Unadjusted:
             warn(
                 f"compare_f_test ignores cov_type={self.cov_type!r}, and assumes "
                 "independent errors of one variance. wald_test does not.",
