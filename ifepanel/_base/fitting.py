@@ -21,6 +21,7 @@ from ifepanel._base.serial import serial_correlation
 from ifepanel._core.checks import listing, warn
 from ifepanel._core.options import class_of, configured, option_values
 from ifepanel._core.parallel import threads_for
+from ifepanel._core.progress import showing
 from ifepanel._core.scores import Scores
 from ifepanel._core.typing import Array
 from ifepanel._covariance.base import Estimate
@@ -47,7 +48,7 @@ def fit_panel(panel: Panel, request: Request, run: Run) -> Outcome:
         if not issubclass(class_of(kind), Correction)
     }
     size = len(panel.rows.x) * len(panel.rows.y) + len(labels.entities) ** 2
-    with threads_for(size):
+    with threads_for(size), showing(run.progress):
         estimation = method.before_covariance(
             panel,
             method.estimate(panel, context),

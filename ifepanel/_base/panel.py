@@ -63,8 +63,9 @@ class Panel(Saveable, kind="Panel"):
 
     def within(self, values: Array) -> Array:
         """(m, n) variables as scores need them: sorted, weighted and net of effects."""
-        span, cells = self.grid.design.span(), self.rows.index.cells
-        residuals = [cells.gather(span.residual(v)) for v in self.grid.spread(values)]
+        design = self.grid.additive
+        held = design.hold(self.rows.index.sort(values))
+        residuals = [design.gather(design.span().residual(v)) for v in held]
         return np.array(residuals).reshape(values.shape)
 
     @property
@@ -78,7 +79,7 @@ class Panel(Saveable, kind="Panel"):
     @property
     def per_period(self) -> int:
         """The additive effects that each period has."""
-        return int(self.grid.design.effects.known_loadings.shape[1])
+        return int(self.grid.compact.effects.known_loadings.shape[1])
 
     @property
     def constant(self) -> Array | None:
@@ -88,7 +89,7 @@ class Panel(Saveable, kind="Panel"):
     @property
     def level(self) -> int | None:
         """The position of an intercept that the effects absorb."""
-        return self.grid.design.level
+        return self.grid.compact.level
 
     @property
     def to_user(self) -> Array:

@@ -1,5 +1,6 @@
 """Where each row of a panel lies."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -61,6 +62,13 @@ class Cells:
             return np.full(self.shape[0], self.shape[1])
         return np.bincount(self.entities, minlength=self.shape[0])
 
+    @cached_property
+    def compressed(self) -> tuple[Array, Array]:
+        """The indices and the row pointers of a sparse matrix on these cells."""
+        kind = np.int32 if max(self.size, *self.shape) < 2**31 else np.int64
+        pointers = np.append(0, self.entity_counts.cumsum())
+        return self.periods.astype(kind), pointers.astype(kind)
+
     def ranks(self) -> Array:
         """Each row's place among its entity's rows."""
         starts = self.entity_counts.cumsum() - self.entity_counts
@@ -72,15 +80,22 @@ class Cells:
             raise unordered_periods(purpose)
         return self.times
 
+    def check_grid(self, copies: int) -> None:
+        """Refuse work that needs more N x T arrays than memory holds."""
+        area = math.prod(self.shape)
+        check_memory(
+            float(copies * area),
+            "This method's grid of {:,} entities by {:,} periods".format(*self.shape)
+            + f" ({self.size / area:.2%} of it observed)",
+            "Least squares needs no grid with cov_type='cluster_cs' or 'clustered', "
+            "or with 'conley' given a distance and a bandwidth.",
+        )
+
     def spread(self, values: Array) -> Array:
         """(..., n) values as (..., N, T), with zeros in missing cells."""
         if self.positions is None:
             return values.reshape(*values.shape[:-1], *self.shape)
-        check_memory(
-            3.0 * np.prod([*values.shape[:-1], *self.shape], dtype=float),
-            "This method's grid of {:,} entities by {:,} periods".format(*self.shape),
-            "cov_type='clustered' and 'kernel' need no grid.",
-        )
+        self.check_grid(3 * math.prod(values.shape[:-1]))
         return _scattered(values, self.entities, self.periods, self.shape)
 
     def gather(self, values: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -156,25 +156,45 @@ def orthonormal(columns: Array) -> Array:
     return np.asarray(np.linalg.qr(columns)[0])
 
 
-def inverse_grams(weights: Array, basis: Array) -> Array:
-    """For each row w of ``weights``, a generalised inverse of basis' diag(w) basis."""
-    length, width = basis.shape
-    outer = (basis[:, :, None] * basis[:, None, :]).reshape(length, width * width)
-    grams = (weights @ outer).reshape(len(weights), width, width)
-    if width == 0:
-        return np.asarray(grams)
-    scale = np.sqrt(np.einsum("ijj->ij", grams))
+def row_products(left: Array, right: Array) -> Array:
+    """Each row's outer product, flattened."""
+    shape = len(left), left.shape[1] * right.shape[1]
+    return np.asarray(np.einsum("ij,ik->ijk", left, right).reshape(shape))
+
+
+def weighted_grams(weights: Any, basis: Array) -> Array:
+    """basis' diag(w) basis, for each row w of dense or sparse ``weights``."""
+    shape = weights.shape[0], basis.shape[1], basis.shape[1]
+    return np.asarray(weights @ row_products(basis, basis)).reshape(shape)
+
+
+def invert_grams(grams: Array) -> Array:
+    """Generalised inverses of many small positive semi-definite matrices.
+
+    One elimination runs on all of them at once, where LAPACK would take them in turn.
+    """
+    if not grams.size:
+        return grams
+    swept = grams.transpose(1, 2, 0).copy()
+    scale = np.sqrt(np.einsum("jji->ji", swept))
     scale[scale == 0] = 1
-    scales = scale[:, :, None] * scale[:, None, :]
-    grams /= scales
-    try:
-        inverses = np.linalg.inv(grams)
-        singular = ~(np.abs(inverses).max(axis=(1, 2)) < 1e11)
-    except np.linalg.LinAlgError:
-        inverses, singular = np.empty_like(grams), np.ones(len(grams), dtype=bool)
+    scales = scale[:, None] * scale
+    swept /= scales
+    with np.errstate(all="ignore"):
+        for j in range(len(swept)):
+            column, pivot = swept[:, j].copy(), 1 / swept[j, j]
+            swept[:, j], swept[j, j] = 0, 1
+            row = swept[j] * pivot
+            swept -= column[:, None] * row
+            swept[j] = row
+        singular = ~(np.abs(swept).max(axis=(0, 1)) < 1e11)
     if singular.any():
-        inverses[singular] = np.linalg.pinv(grams[singular], 1e-12, hermitian=True)
-    return np.asarray(inverses / scales)
+        scaled = grams[singular] / scales.transpose(2, 0, 1)[singular]
+        swept.transpose(2, 0, 1)[singular] = np.linalg.pinv(
+            scaled, 1e-12, hermitian=True
+        )
+    swept /= scales
+    return swept.transpose(2, 0, 1)
 
 
 def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
@@ -198,8 +218,8 @@ def principal_components(matrix: Array, count: int) -> tuple[Array, Array]:
     return values, orthonormal(matrix.T @ left)
 
 
-def leading_directions(matrix: Array, count: int) -> tuple[Array, Array]:
-    """Rough ``principal_components``, from a few passes; good where they stand out."""
+def leading_directions(matrix: Any, count: int) -> tuple[Array, Array]:
+    """Rough ``principal_components`` of a dense or sparse matrix, from a few passes."""
     guess = np.random.default_rng(0).standard_normal((matrix.shape[1], count))
     for _ in range(_PASSES):
         guess = orthonormal(matrix.T @ (matrix @ guess))
@@ -224,6 +244,9 @@ class Step(NamedTuple):
     gain: float
     length: float
     solved: bool
+    iterations: int
+    # Whether a direction without positive curvature ended the search.
+    concave: bool = False
 
 
 def conjugate_gradients(
@@ -232,19 +255,24 @@ def conjugate_gradients(
     target: Array,
     tolerance: float,
     radius: float = np.inf,
+    limit: float = np.inf,
+    measure: Callable[[Array], Array] | None = None,
 ) -> Step:
     """Maximise the gain 2 target'z - z'Az within a trust region (Steihaug).
 
     ``tolerance`` bounds the residual and ``radius`` the solution, both in the
-    preconditioner's norm. SciPy's solver has neither a region nor this norm.
+    preconditioner's norm, unless the residual has another one to ``measure`` it.
+    SciPy's solver has neither a region nor these norms. At most ``limit`` steps are
+    taken.
     """
     solution, residual = np.zeros_like(target), target.copy()
     direction = precondition(residual)
     size = float(residual @ direction)
     gain, length2, overlap, direction2 = 0.0, 0.0, 0.0, size
-    for _ in range(100 + 20 * len(target)):
-        if size <= tolerance**2:
-            return Step(solution, gain, np.sqrt(length2), True)
+    for count in range(100 + 20 * len(target)):
+        left = size if measure is None else residual @ measure(residual)
+        if left <= tolerance**2 or count >= limit:
+            return Step(solution, gain, np.sqrt(length2), left <= tolerance**2, count)
         image = apply(direction)
         curvature = float(direction @ image)
         stride = size / curvature if curvature > 0 else np.inf
@@ -253,9 +281,9 @@ def conjugate_gradients(
             to_edge = (np.sqrt(room) - overlap) / direction2
             if stride >= to_edge:
                 gain += 2 * to_edge * size - to_edge**2 * curvature
-                return Step(solution + to_edge * direction, gain, radius, False)
+                return Step(solution + to_edge * direction, gain, radius, False, count)
         elif curvature <= 0:
-            break
+            return Step(solution, gain, np.sqrt(length2), False, count, True)
         solution += stride * direction
         residual -= stride * image
         gain += stride * size
@@ -266,4 +294,4 @@ def conjugate_gradients(
         overlap = ratio * (overlap + stride * direction2)
         direction2 = size + ratio**2 * direction2
         direction = preconditioned + ratio * direction
-    return Step(solution, gain, np.sqrt(length2), False)
+    return Step(solution, gain, np.sqrt(length2), False, count)

@@ -12,11 +12,11 @@ from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
 from ifepanel._core.checks import check_flag, check_integer
+from ifepanel._core.progress import progress_bar, showing
 
 Task = TypeVar("Task")
 Output = TypeVar("Output")
 
-_QUIET_SECONDS = 2.0
 _WORTH_THREADS = 2e6
 
 
@@ -47,7 +47,7 @@ def parallel_map(
     check_parallel_options(n_jobs, progress)
     counts = [1] * len(tasks) if sizes is None else sizes
     outputs = []
-    with one_thread(), _progress_bar(sum(counts), description, progress) as bar:
+    with one_thread(), progress_bar(sum(counts), description, progress) as bar:
         try:
             workers = Parallel(n_jobs=n_jobs, return_as="generator")
         except ValueError:  # the multiprocessing backend returns only lists
@@ -121,19 +121,5 @@ def threads_for(n_floats: float) -> Any:
 
 
 def _on_one_thread(function: Callable[[Task], Output], task: Task) -> Output:
-    with one_thread():
+    with one_thread(), showing(False):
         return function(task)
-
-
-def _progress_bar(total: int, description: str, progress: bool | None) -> Any:
-    with warnings.catch_warnings():
-        # Without ipywidgets tqdm warns, then draws a text bar that serves as well.
-        warnings.filterwarnings("ignore", message="IProgress not found")
-        from tqdm.auto import tqdm
-    return tqdm(
-        total=total,
-        desc=description,
-        disable=progress is not None and not progress,
-        delay=0 if progress else _QUIET_SECONDS,
-        leave=bool(progress),
-    )

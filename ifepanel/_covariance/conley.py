@@ -13,7 +13,7 @@ from ifepanel._covariance.context import Context
 from ifepanel._covariance.plugin.models import SPATIAL_MODELS
 from ifepanel._covariance.plugin.rule import (
     QUEEN_NEIGHBOURS,
-    Layout,
+    Neighbourhood,
     choose_bandwidths,
     describe_rule,
     read_bandwidth,
@@ -76,7 +76,10 @@ class Conley(ScoreCovariance):
         lags = check_integer("lags", self.lags, 0)
         notes = []
         if bandwidth is None:
-            model, layout = SPATIAL_MODELS["ar"], Layout(metric, QUEEN_NEIGHBOURS)
+            model, layout = (
+                SPATIAL_MODELS["ar"],
+                Neighbourhood(metric, QUEEN_NEIGHBOURS),
+            )
             bandwidth = choose_bandwidths(
                 combine(context._tested, fit.influence()),
                 np.arange(fit.shape[1]),

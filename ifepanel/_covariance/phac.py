@@ -21,7 +21,7 @@ from ifepanel._covariance.plugin.models import (
 from ifepanel._covariance.plugin.rule import (
     ROOK_NEIGHBOURS,
     Bandwidths,
-    Layout,
+    Neighbourhood,
     choose_bandwidths,
     describe_rule,
     read_bandwidth,
@@ -170,7 +170,7 @@ class PanelHAC(ScoreCovariance):
             model = SERIAL_MODEL
             unused += ["neighbor_distance"] * (threshold is not None)
         else:
-            layout = Layout(metric, ROOK_NEIGHBOURS, threshold)
+            layout = Neighbourhood(metric, ROOK_NEIGHBOURS, threshold)
             if time in (0, math.inf):
                 model = SPATIAL_MODELS["ar"]
             else:

@@ -86,7 +86,13 @@ class RelativeEigenvalues:
     def clipped(self) -> Array:
         """The covariances with their negative eigenvalues set to zero."""
         missing = self.axes * np.sqrt(np.maximum(-self.values, 0))[..., None, :]
-        return np.asarray(self.covs + missing @ missing.swapaxes(-1, -2))
+        added = missing @ missing.swapaxes(-1, -2)
+        clipped = self.covs + added
+        # What rounding leaves of a cancelled variance would pass for great precision.
+        kept = np.einsum("...kk->...k", clipped) > 1e-13 * np.einsum(
+            "...kk->...k", added
+        )
+        return np.asarray(clipped * (kept[..., :, None] & kept[..., None, :]))
 
     def warn_of_negative_variance(self) -> None:
         if (self.covs.diagonal() < -self.floor * self._variances).any():

@@ -1,4 +1,4 @@
-"""Lay a model's rows out on the N x T grid, with its additive effects."""
+"""A model's rows as a design, with its additive effects."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,6 @@ import pandas as pd
 from ifepanel._core.cells import unordered_periods
 from ifepanel._core.checks import also_as, check_flag, check_integer, listing, warn
 from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
-from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import Array
 from ifepanel._data.index import PanelIndex
 from ifepanel._data.known_factors import read_known_factors
@@ -22,8 +21,6 @@ from ifepanel._factors.design import (
 )
 from ifepanel._factors.rank import panelols_count
 from ifepanel.exceptions import DataWarning
-
-_WORKING_COPIES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,53 +121,47 @@ def drop_unsupported(
 
 
 class Grid:
-    """Rows and their design, and the way between the two layouts."""
+    """Rows and their design, in either layout."""
 
     def __init__(self, rows: Rows, spec: EffectsSpec) -> None:
         self.rows, self.spec = rows, spec
-        n_entities, n_periods = self.shape = rows.index.shape
-        size = n_entities * n_periods
-        check_memory(
-            _WORKING_COPIES * size * (len(rows.x) + 2.0),
-            f"A grid of {n_entities:,} entities by {n_periods:,} periods "
-            f"({len(rows.y) / size:.2%} of it observed) with {len(rows.x)} regressors",
-            "Use coarser periods or fewer regressors, or check that the entity and "
-            "time columns are the right ones.",
-        )
+        self.shape = rows.index.shape
         self.constant = _constant_combination(rows.x)
 
-    def spread(self, values: Array) -> Array:
-        """(..., n) values as (..., N, T), with zeros in missing cells."""
-        return self.rows.index.cells.spread(self.rows.index.sort(values))
-
-    def gather(self, values: Array) -> Array:
-        """An N x T matrix in the order of the user's rows."""
-        return self.rows.index.unsort(self.rows.index.cells.gather(values))
-
     @cached_property
-    def design(self) -> Design:
-        rows, weights = self.rows, self.rows.relative_weights
-        if weights is None and len(rows.y) < np.prod(self.shape):
-            weights = np.ones(len(rows.y))
+    def compact(self) -> Design:
+        """The design in the sorted rows, which needs no memory for missing cells."""
+        rows, index = self.rows, self.rows.index
         effects = Effects(
-            known_factor_basis(self.spec, rows.index),
+            known_factor_basis(self.spec, index),
             np.ones((self.shape[0], int(self.spec.time))),
-            self.spread(rows.groups),
+            index.sort(rows.groups),
         )
         if len(rows.groups):
-            effects = effects.folded(self.spread(np.ones(len(rows.y), dtype=bool)))
-        level = None
+            effects = effects.folded(index.cells)
+        level, weights = None, rows.relative_weights
         if self.constant is not None and self._absorbs_constant(effects):
             level = int(np.flatnonzero(self.constant)[0])
         return Design(
-            self.spread(rows.y),
-            self.spread(rows.x),
-            None if weights is None else self.spread(weights),
+            index.sort(rows.y),
+            index.sort(rows.x),
+            None if weights is None else index.sort(weights),
             effects,
-            rows.index.times,
+            index.times,
             level,
             rows.rounding,
+            index.cells,
         )
+
+    @property
+    def design(self) -> Design:
+        """The design on the N x T grid."""
+        return self.compact.on_grid
+
+    @property
+    def additive(self) -> Design:
+        """The form in which the additive effects are cheaper to remove."""
+        return self.compact.held_for(0)
 
     def _absorbs_constant(self, effects: Effects) -> bool:
         if self.spec.entity or self.spec.time or len(self.rows.groups):
@@ -183,7 +174,7 @@ class Grid:
 
         When effects absorb the constant, the intercept is the mean of y - X.b.
         """
-        design, mapping = self.design, np.eye(len(self.rows.x))
+        design, mapping = self.compact, np.eye(len(self.rows.x))
         if design.level is not None and self.constant is not None:
             intercept = -design.means(design.x)
             intercept[design.level], mapping[design.level] = 1, 0
@@ -202,12 +193,12 @@ class Grid:
         else:
             count = sum(int(c.max()) for c in self.groupings) + bool(self.groupings)
         slopes = self.spec.per_entity - self.spec.entity
-        count += slopes * self.design.free_shape[0]
-        return count - (self.design.level is not None)
+        count += slopes * self.compact.free_shape[0]
+        return count - (self.compact.level is not None)
 
     def residual_degrees(self, n_factors: int) -> int:
         """Observations less coefficients, effects and factor parameters."""
-        used = self.n_effects + self.design.factor_parameters(n_factors)
+        used = self.n_effects + self.compact.factor_parameters(n_factors)
         return len(self.rows.y) - len(self.rows.x) - used
 
 

@@ -13,16 +13,14 @@ from ifepanel._data.grid import Grid
 from ifepanel._data.rows import Rows
 from ifepanel._factors.descent import Stopping
 from ifepanel._factors.fit import Fit
-from ifepanel._factors.least_squares import UnidentifiedError, least_squares
-from ifepanel._factors.span import SPARSE_SHARE
+from ifepanel._factors.least_squares import least_squares
+from ifepanel._factors.standard import UnidentifiedError
 from ifepanel.exceptions import DataWarning
-
-_LARGE_GRID = 5_000_000
 
 
 def redundant_columns(grid: Grid) -> dict[int, str]:
     """Each regressor that is collinear or absorbed, with the cause."""
-    design, names = grid.design, grid.rows.x_names
+    design, names = grid.additive, grid.rows.x_names
     weighted = design.weigh(design.x)
     lengths = norms(weighted)
     causes, bases = {}, grid.rows.base_columns
@@ -91,26 +89,23 @@ def without_intercept(rows: Rows, effects: str) -> tuple[Rows, list[str]]:
 
 
 def fit_grid(
-    grid: Grid, n_factors: int, stopping: Stopping, starts: Array | None = None
+    grid: Grid,
+    n_factors: int,
+    stopping: Stopping,
+    starts: Array | None = None,
+    fewer: Fit | None = None,
 ) -> Fit:
     """Least squares, with errors that name the regressors."""
-    with naming_regressors(grid, n_factors):
-        return least_squares(grid.design, n_factors, stopping, starts)
+    design = grid.compact.held_for(n_factors)
+    with naming_regressors(grid):
+        return least_squares(design, n_factors, stopping, starts, fewer)
 
 
 @contextmanager
-def naming_regressors(grid: Grid, n_factors: int) -> Iterator[None]:
+def naming_regressors(grid: Grid) -> Iterator[None]:
     """Run a solver, and put names into its errors."""
-    (n_entities, n_periods), size = grid.shape, np.prod(grid.shape)
-    if n_factors and size > _LARGE_GRID and len(grid.rows.y) < SPARSE_SHARE * size:
-        raise MemoryError(
-            f"Factors on a grid of {n_entities:,} entities by {n_periods:,} periods, "
-            f"{len(grid.rows.y) / size:.2%} of it observed, would take hours and "
-            f"{8 * size / 2**30:.2f} GB for each working array. Use coarser periods, a "
-            "denser part of the panel, or n_factors=0."
-        )
     try:
-        with threads_for(float(size * (len(grid.rows.x) + 1))):
+        with threads_for(len(grid.rows.y) * (len(grid.rows.x) + 1)):
             yield
     except UnidentifiedError as error:
         raise _unidentified(grid, error.columns, error.runaway) from None
@@ -136,7 +131,7 @@ def _unidentified(grid: Grid, columns: list[int], runaway: bool) -> ValueError:
 def level_notes(grid: Grid) -> list[str]:
     """Warn of a full set of dummies beside effects: its coefficients are levels."""
     if (
-        grid.design.level is None
+        grid.compact.level is None
         or grid.constant is None
         or np.count_nonzero(grid.constant) < 2
     ):

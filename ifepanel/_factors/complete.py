@@ -1,18 +1,16 @@
 """The search over starts for a complete, unweighted panel."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ifepanel._core.linalg import combine, orthonormal
 from ifepanel._core.typing import Array
-from ifepanel._factors.descent import Descent, Stopping, descend
+from ifepanel._factors.descent import Descent, Solution, Stopping, descend
 from ifepanel._factors.products import CrossProducts, DataProducts, Products
+from ifepanel._factors.scan import LONGEST_SIDE, scanned_minima
 from ifepanel._factors.starts import (
     basic_starts,
     defactored_start,
     joint_starts,
-    scanned_starts,
     scattered_starts,
 )
 
@@ -21,23 +19,8 @@ _SCREENING_TOL = 1e-6
 _SMALL_PANEL = 10_000
 _SCATTERED = 12
 _CLEAR_GAP = 0.5
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The best minimum found.
-
-    ``other_minima`` holds the sums of squares of the worse ones, as multiples of
-    the best. ``runaway`` says that the coefficients were heading to infinity.
-    """
-
-    params: Array
-    loadings: Array
-    factors: Array
-    converged: bool
-    runaway: bool
-    iterations: int
-    other_minima: tuple[float, ...] = ()
+_ALWAYS_SCANNED, _MOST_DIPS = 64, 6
+_APART = 1e-3
 
 
 def other_minima(ssr: Array, best: float) -> tuple[float, ...]:
@@ -57,45 +40,20 @@ def above_noise(eigenvalue: float, ssr: float, shape: tuple[int, ...]) -> bool:
 def solve_complete(
     stack: Array, n_factors: int, zero: Array, given: Array, stopping: Stopping
 ) -> Solution:
-    """Minimise over several starts, and more of them if there is any doubt.
+    """The search, ended by a step on the data themselves.
 
-    ``zero`` is where all the original coefficients vanish, and ``given`` holds any
-    further starts. The search runs on cross-products where that is cheaper, and
-    ends with a step on the data, which do not square the condition number.
+    Unlike cross-products, they do not square the condition number.
     """
-    crossed = CrossProducts.pays_off(stack.shape)
-    flipped = crossed and stack.shape[2] > stack.shape[1]
-    oriented = stack.transpose(0, 2, 1) if flipped else stack
-    data = DataProducts(stack)
-    search = _StartSearch(
-        CrossProducts(oriented) if crossed else data, n_factors, stopping
-    )
-    inner = data.inner(np.zeros(1))[0]
-    starts = np.zeros((1, 0))
-    if len(zero):
-        defactored = defactored_start(oriented, inner, search.pooled_factors)
-        starts = np.vstack([basic_starts(oriented, inner, zero), defactored, given])
-    search.run(starts)
-    doubt, structured, further = True, True, []
-    if len(zero) and stack[0].size > _SMALL_PANEL:
-        doubt, structured = search.doubts(stack.shape[1:])
-    if len(zero) and doubt:
-        best = search.best()
-        centre = 0 * zero if best.runaway[0] else best.points.params[0]
-        further.append(scattered_starts(centre, _SCATTERED))
-    if len(zero) and (doubt or structured):
-        further += [joint_starts(stack, n_factors), scanned_starts(stack, n_factors)]
-        search.run(np.vstack(further))
-    search.run_from_beyond_infinity()
+    search = CompleteSearch(stack, n_factors, zero, given, stopping)
     best = search.best()
     others = other_minima(search.minima(), float(best.points.ssr[0]))
-    if crossed:
+    if search.products is not search.data:
         best = _continued(search.products, best, best.points.factors, stopping)
     factors = best.points.factors
-    if flipped:
+    if search.oriented is not stack:
         mix = np.append(1, -best.points.params[0])
-        factors = orthonormal(combine(mix, oriented @ factors[0]))[None]
-    best = _continued(data, best, factors, stopping)
+        factors = orthonormal(combine(mix, search.oriented @ factors[0]))[None]
+    best = _continued(search.data, best, factors, stopping)
     params, factors = best.points.params[0], best.points.factors[0]
     return Solution(
         params,
@@ -123,21 +81,67 @@ def _continued(
     )
 
 
-class _StartSearch:
-    """The runs made so far."""
+class CompleteSearch:
+    """Runs from several starts, and from more of them if there is any doubt.
 
-    def __init__(self, products: Products, n_factors: int, stopping: Stopping) -> None:
-        self.products, self.n_factors = products, n_factors
+    ``zero`` is where all the original coefficients vanish, and ``given`` holds any
+    further starts. It works on cross-products where that is cheaper.
+    """
+
+    def __init__(
+        self,
+        stack: Array,
+        n_factors: int,
+        zero: Array,
+        given: Array,
+        stopping: Stopping,
+    ) -> None:
+        crossed = CrossProducts.pays_off(stack.shape)
+        flipped = crossed and stack.shape[2] > stack.shape[1]
+        self.oriented = stack.transpose(0, 2, 1) if flipped else stack
+        self.data, self.n_factors = DataProducts(stack), n_factors
+        self.products = CrossProducts(self.oriented) if crossed else self.data
         self.stopping = Stopping(max(stopping.tol, _SCREENING_TOL), stopping.maxiter)
         self.runs: list[Descent] = []
-        outcome = np.eye(products.inner(np.zeros(1)).shape[1])[0]
-        count = max(min(n_factors + 2, products.shorter_side - 1), n_factors)
-        self.pooled_factors = products.decompose(0, outcome, count)[1]
+        count = max(min(n_factors + 2, self.products.shorter_side - 1), n_factors)
+        self._pooled = self.products.decompose(0, np.eye(len(stack))[0], count)[1]
         # A little noise gives the guess a part in every direction, which subspace
         # iteration needs in order to find a factor that the pooled residuals lack.
-        guess = self.pooled_factors[:, :n_factors]
+        guess = self._pooled[:, :n_factors]
         noise = np.random.default_rng(0).standard_normal(guess.shape)
         self._guess = orthonormal(guess + 1e-2 * noise / np.sqrt(len(guess)))
+        if len(zero):
+            self._explore(stack, zero, given)
+        else:
+            self.run(np.zeros((1, 0)))
+
+    def _explore(self, stack: Array, zero: Array, given: Array) -> None:
+        side = min(stack.shape[1:]) if len(zero) == 1 else np.inf
+        if side <= _ALWAYS_SCANNED and self._scan(stack, given):
+            return
+        inner = self.data.inner(np.zeros(1))[0]
+        defactored = defactored_start(self.oriented, inner, self._pooled)
+        self.run(
+            np.vstack([basic_starts(self.oriented, inner, zero), defactored, given])
+        )
+        doubt, structured = True, True
+        if stack[0].size > _SMALL_PANEL:
+            doubt, structured = self.doubts(stack.shape[1:])
+        if doubt or structured:
+            if _ALWAYS_SCANNED < side <= LONGEST_SIDE and self._scan(stack, given[:0]):
+                return
+            best = self.best()
+            centre = 0 * zero if best.runaway[0] else best.points.params[0]
+            scattered = scattered_starts(centre, _SCATTERED * doubt)
+            self.run(np.vstack([scattered, joint_starts(stack, self.n_factors)]))
+        self.run_from_beyond_infinity()
+
+    def _scan(self, stack: Array, given: Array) -> bool:
+        """Run from every dip; true if the best is then known to be the minimum."""
+        dips, finished = scanned_minima(stack, self.n_factors)
+        if len(starts := np.vstack([dips[:_MOST_DIPS], given])):
+            self.run(starts)
+        return finished and bool(self.best().converged[0])
 
     def run(self, starts: Array) -> None:
         guesses = np.broadcast_to(self._guess, (len(starts), *self._guess.shape))
@@ -145,6 +149,16 @@ class _StartSearch:
         self.runs.append(
             descend(self.products, starts, guesses, 0.0, self.stopping, to_beat)
         )
+
+    def resting_places(self) -> Array:
+        """The coefficients at each distinct minimum, best first."""
+        kept = [self.best().points.params[0]]
+        params = np.vstack([run.points.params[run.converged] for run in self.runs])
+        minima = self.minima()
+        for at in np.argsort(minima):
+            if np.sum((kept - params[at]) ** 2, axis=1).min() > _APART * minima[at]:
+                kept.append(params[at])
+        return np.array(kept)
 
     def best(self) -> Descent:
         """The earliest converged member among those tied for the least ssr."""

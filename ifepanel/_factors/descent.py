@@ -16,7 +16,7 @@ from ifepanel._factors.products import FormedResiduals, Products
 _ROUNDING = 4e-15
 _RIDGE = 1e-14
 _PATIENCE = 3
-_RUNAWAY = 300.0
+RUNAWAY = 300.0
 REVIEW_EVERY = 12
 
 
@@ -26,6 +26,23 @@ class Stopping:
 
     tol: float = 1e-10
     maxiter: int = 500
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The best minimum found.
+
+    ``other_minima`` holds the sums of squares of the worse ones, as multiples of
+    the best. ``runaway`` says that the coefficients were heading to infinity.
+    """
+
+    params: Array
+    loadings: Array
+    factors: Array
+    converged: bool
+    runaway: bool
+    iterations: int
+    other_minima: tuple[float, ...] = ()
 
 
 @dataclass
@@ -88,7 +105,7 @@ def descend(
     points = _evaluate(
         products, members, starts, factors, np.full(count, gap), 1e-7 * totals
     )
-    bound = _RUNAWAY * np.sqrt(totals) + 10 * np.linalg.norm(starts, axis=1)
+    bound = RUNAWAY * np.sqrt(totals) + 10 * np.linalg.norm(starts, axis=1)
     secant = np.zeros((count, width, width))
     shrink, least = np.ones(count), np.full(count, np.inf)
     stalls, iterations = np.zeros((2, count), dtype=int)

@@ -1,5 +1,6 @@
 """A panel regression as plain arrays."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,9 +9,14 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from ifepanel._core.cells import Cells
+from ifepanel._core.layout import InRows, Layout, OnGrid
 from ifepanel._core.linalg import flatten
 from ifepanel._core.typing import Array
 from ifepanel._factors.span import GridSpan, Span, WeightedSpan
+
+_WORKING_COPIES = 5
+_SMALL_GRID = 20_000
+_DENSE_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +29,16 @@ class Effects:
         Each column has one slope per entity: ones for entity effects, trends.
     known_loadings : (N, b)
         Each column has one slope per period: ones for time effects.
-    groups : (g, N, T)
-        Category codes from 0 of any other effects.
+    groups : (g, ...)
+        Category codes from 0 of any other effects, held as the variables are.
+    unfolded : Effects, optional
+        The same effects before ``folded``, which are cheaper to remove from rows.
     """
 
     known_factors: Array
     known_loadings: Array
     groups: Array
+    unfolded: "Effects | None" = None
 
     @property
     def present(self) -> bool:
@@ -37,41 +46,40 @@ class Effects:
             self.known_factors.size or self.known_loadings.size or self.groups.size
         )
 
-    def transposed(self) -> "Effects":
-        return Effects(
-            self.known_loadings, self.known_factors, self.groups.transpose(0, 2, 1)
-        )
-
-    def folded(self, observed: Array) -> "Effects":
+    def folded(self, cells: Cells) -> "Effects":
         """Rewrite region-by-period effects as known loadings, and the mirror case.
 
-        Such effects overlap the factors, and the bias terms must know that.
+        Such effects overlap the factors, and the bias terms must know that. The
+        ``groups`` must be held in rows.
         """
-        effects = self
-        for seen in (observed, observed.T):
-            effects = effects._fold_into_loadings(seen).transposed()
-        return effects
-
-    def _fold_into_loadings(self, observed: Array) -> "Effects":
-        if not len(self.groups):
-            return self
-        n_entities, n_periods = observed.shape
-        rows, columns = np.nonzero(observed)
-        loadings, kept = self.known_loadings, []
-        for position, group in enumerate(self.groups):
-            codes = group[observed]
-            nodes = n_entities + codes.max() + 1
-            links = sparse.coo_array(
-                (np.ones(len(rows)), (rows, n_entities + codes)), (nodes, nodes)
-            )
-            region = connected_components(links, directed=False)[1][:n_entities]
-            cells = region[rows] * n_periods + columns
-            if is_nested(codes, cells) and is_nested(cells, codes):
-                dummies = region[:, None] == np.unique(region)
-                loadings = linalg.orth(np.hstack([loadings, dummies]))
+        known, kept = [self.known_loadings, self.known_factors], []
+        sides = cells.entities, cells.periods
+        for position, codes in enumerate(self.groups):
+            for axis in (0, 1):
+                region = _regions(codes, sides[axis], sides[1 - axis])
+                if region is not None:
+                    dummies = region[:, None] == np.unique(region)
+                    known[axis] = linalg.orth(np.hstack([known[axis], dummies]))
+                    break
             else:
                 kept.append(position)
-        return Effects(self.known_factors, loadings, self.groups[kept])
+        if len(kept) == len(self.groups):
+            return self
+        return Effects(known[1], known[0], self.groups[kept], self)
+
+
+def _regions(codes: Array, own: Array, other: Array) -> Array | None:
+    """Each of ``own``'s region, if the categories are regions by ``other``."""
+    if not is_nested(codes, other):
+        return None
+    count = int(own.max()) + 1
+    nodes = count + int(codes.max()) + 1
+    links = sparse.coo_array((np.ones(len(own)), (own, count + codes)), (nodes, nodes))
+    region: Array = connected_components(links, directed=False)[1][:count]
+    pairs = region[own].astype(np.int64) * (int(other.max()) + 1) + other
+    return (
+        region if is_nested(np.unique(pairs, return_inverse=True)[1], codes) else None
+    )
 
 
 def is_nested(fine: Array, coarse: Array) -> bool:
@@ -83,7 +91,7 @@ def is_nested(fine: Array, coarse: Array) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Outcome, regressors, weights and effects on the N x T grid.
+    """Outcome, regressors, weights and effects, on the N x T grid or in rows.
 
     Attributes
     ----------
@@ -100,6 +108,9 @@ class Design:
         is the mean outcome, from which the model derives the intercept.
     rounding : (K,) or None
         The typical rounding error of each regressor's values.
+    rows : Cells or None
+        If given, every (N, T) above is (n,): one value for each of these cells. Only
+        least squares and the removal of effects take such a design.
     """
 
     y: Array
@@ -109,15 +120,59 @@ class Design:
     times: Array | None
     level: int | None = None
     rounding: Array | None = None
+    rows: Cells | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.y.shape[0], self.y.shape[1]
+        return (
+            (self.y.shape[0], self.y.shape[1]) if self.rows is None else self.rows.shape
+        )
+
+    @cached_property
+    def on_grid(self) -> "Design":
+        """The same design on the N x T grid; an error if memory cannot hold that."""
+        if (cells := self.rows) is None:
+            return self
+        weights = self.weights
+        if cells.positions is not None:
+            cells.check_grid(_WORKING_COPIES * (len(self.x) + 2))
+            weights = np.ones(cells.size) if weights is None else weights
+        effects = replace(
+            self.effects, groups=cells.spread(self.effects.groups), unfolded=None
+        )
+        return replace(
+            self,
+            y=cells.spread(self.y),
+            x=cells.spread(self.x),
+            weights=None if weights is None else cells.spread(weights),
+            effects=effects,
+            rows=None,
+        )
+
+    def held_for(self, n_factors: int) -> "Design":
+        """The design in the form on which least squares is cheaper."""
+        share = self.nobs / math.prod(self.shape)
+        small = math.prod(self.shape) <= _SMALL_GRID
+        dense = share == 1 or small or (n_factors and share >= _DENSE_SHARE)
+        return self.on_grid if dense else self
+
+    def gather(self, values: Array) -> Array:
+        """Values as the design holds them, in the observed cells."""
+        return self.cells.gather(values) if self.rows is None else values
+
+    def hold(self, values: Array) -> Array:
+        """The inverse of ``gather``."""
+        return self.cells.spread(values) if self.rows is None else values
+
+    @cached_property
+    def layout(self) -> Layout:
+        weights = np.ones(self.y.shape) if self.weights is None else self.weights
+        return OnGrid(weights) if self.rows is None else InRows(weights, self.rows)
 
     @cached_property
     def observed(self) -> Array:
         if self.weights is None:
-            return np.broadcast_to(True, self.shape)
+            return np.broadcast_to(True, self.y.shape)
         return np.asarray(self.weights > 0)
 
     @cached_property
@@ -126,10 +181,12 @@ class Design:
 
     @property
     def is_complete(self) -> bool:
-        return self.nobs == self.y.size
+        return self.nobs == math.prod(self.shape)
 
     @cached_property
     def cells(self) -> Cells:
+        if self.rows is not None:
+            return self.rows
         positions = None if self.is_complete else np.flatnonzero(self.observed)
         return Cells(self.shape, positions, self.times)
 
@@ -143,7 +200,7 @@ class Design:
 
         With them, and no other effects, the problem is an unweighted one rescaled.
         """
-        if len(self.effects.groups) or not self.is_complete:
+        if len(self.effects.groups) or self.rows is not None or not self.is_complete:
             return None
         root = self.root_weights
         if root is None:
@@ -200,17 +257,25 @@ class Design:
 
     def span(self, loadings: Array | None = None, factors: Array | None = None) -> Span:
         """All that the effects, and slopes on these loadings and factors, can fit."""
-        rows, columns = self.effects.known_loadings, self.effects.known_factors
-        if loadings is not None and factors is not None:
-            rows, columns = np.hstack([loadings, rows]), np.hstack([factors, columns])
+        if loadings is None or factors is None:
+            return self._additive_span
+        return self._span(self.effects, loadings, factors)
+
+    @cached_property
+    def _additive_span(self) -> Span:
+        none = (np.zeros((size, 0)) for size in self.shape)
+        return self._span(self.effects.unfolded or self.effects, *none)
+
+    def _span(self, effects: Effects, loadings: Array, factors: Array) -> Span:
+        rows = np.hstack([loadings, effects.known_loadings])
+        columns = np.hstack([factors, effects.known_factors])
         if self.scales is not None:
             return GridSpan(rows, columns, *self.scales, self.root_weights)
-        weights = np.ones(self.shape) if self.weights is None else self.weights
-        return WeightedSpan(rows, columns, self.effects.groups, weights)
+        return WeightedSpan(rows, columns, effects.groups, self.layout)
 
     def within(self) -> Array:
         """The outcome and then the slopes' regressors, weighted, without effects."""
-        stack = np.empty((1 + len(self.slopes), *self.shape))
+        stack = np.empty((1 + len(self.slopes), *self.y.shape))
         residual = self.span().residual if self.effects.present else self.weigh
         for target, values in zip(
             stack, [self.y, *(self.x[k] for k in self.slopes)], strict=True

@@ -1,6 +1,7 @@
 """The least-squares fit, holding all that inference needs."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ifepanel._core.cells import Cells
 from ifepanel._core.linalg import combine
@@ -10,6 +11,17 @@ from ifepanel._factors.descent import Stopping
 from ifepanel._factors.design import Design
 
 _CLOSE_MINIMUM = 1.15
+
+
+class Held(NamedTuple):
+    """A fit's design, residuals and projected regressors: on the grid, or in rows."""
+
+    design: Design
+    resid: Array
+    projected: Array
+
+
+_ON_GRID = ("_design", "resid", "projected")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +67,27 @@ class Fit(Scores):
     _iterations: int = 0
     _other_minima: tuple[float, ...] = ()
 
+    def __post_init__(self) -> None:
+        self._held: Held
+        vars(self)["_held"] = Held(self._design, self.resid, self.projected)
+        if self._design.rows is not None:
+            for name in _ON_GRID:
+                del vars(self)[name]
+
+    def _spread(self, name: str) -> Any:
+        """A fit made in rows is laid on the grid only for the methods that ask."""
+        if name not in _ON_GRID:
+            return object.__getattribute__(self, name)
+        design, *variables = self._held
+        vars(self)["_design"] = design.on_grid
+        for key, values in zip(_ON_GRID[1:], variables, strict=True):
+            vars(self)[key] = spread = design.cells.spread(values)
+            spread.flags.writeable = values.flags.writeable
+        return vars(self)[name]
+
+    if not TYPE_CHECKING:
+        __getattr__ = _spread
+
     @property
     def n_factors(self) -> int:
         """The number of estimated factors."""
@@ -62,11 +95,11 @@ class Fit(Scores):
 
     @property
     def _cells(self) -> Cells:
-        return self._design.cells
+        return self._held.design.cells
 
     @property
     def _level(self) -> int | None:
-        return self._design.level
+        return self._held.design.level
 
     @property
     def _has_close_rival(self) -> bool:
@@ -76,8 +109,8 @@ class Fit(Scores):
     @property
     def row_resid(self) -> Array:
         """``resid`` in the observed cells."""
-        return self._cells.gather(self.resid)
+        return self._held.design.gather(self._held.resid)
 
     def row_sensitivity(self) -> Array:
         """D^-1 Z_it in the observed cells, as a new (K, n) array."""
-        return combine(self.bread, self._cells.gather(self.projected))
+        return combine(self.bread, self._held.design.gather(self._held.projected))

@@ -1,39 +1,40 @@
 """Joint least squares over the observed cells, for any weights and effects.
 
-The parameters of the longer side are eliminated exactly (variable projection).
-The rest move by trust-region steps: Gauss-Newton far from a minimum, where it has
-the wider basin, and Newton near one, where weak factors would make it slow.
+The parameters of the longer side are eliminated exactly (variable projection). The
+rest move by damped steps: Gauss-Newton far from a minimum, where it has the wider
+basin, and Newton near one, where weak factors would make it slow.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
+from ifepanel._core.layout import Layout
 from ifepanel._core.linalg import (
+    Step,
     combine,
     conjugate_gradients,
     flatten,
-    gram,
     orthonormal,
-    principal_components,
 )
 from ifepanel._core.typing import Array
-from ifepanel._factors.complete import (
+from ifepanel._factors.descent import (
+    REVIEW_EVERY,
+    RUNAWAY,
     Solution,
-    above_noise,
-    other_minima,
-    solve_complete,
+    Stopping,
+    may_overtake,
 )
-from ifepanel._factors.descent import REVIEW_EVERY, Stopping, may_overtake
 from ifepanel._factors.design import Effects
-from ifepanel._factors.span import ReducedSystem, RowRegression
-from ifepanel._factors.starts import basic_starts, scattered_starts
+from ifepanel._factors.reduced import TRIAL_STEPS, ReducedSystem, RowRegression, Solver
 
-_SCREENING_TOL = 1e-5
-_SMALL_PANEL = 10_000
-_SCATTERED = 6
-_RUNAWAY = 300.0
 _ROUNDING = 1e-14
+# As shares of the sum of squares: the first ridge, and the fall that counts as near.
+_FIRST_RIDGE, _NEAR = 0.1, 3e-3
+_SAME_BASIN = 2e-3
+_MOST_ITERATIONS = 200
 
 
 @dataclass(frozen=True)
@@ -45,15 +46,25 @@ class Point:
 
     params: Array
     factors: Array
-    offset: Array
+    offset: Array | float
     rows: RowRegression
     loadings: Array
     weighted_resid: Array
     ssr: float
 
+    def leads_to(self, minimum: "Point") -> bool:
+        """Whether it lies so close above a known minimum that it will end there."""
+        if not 0 <= self.ssr - minimum.ssr < _SAME_BASIN * minimum.ssr:
+            return False
+        turn = self.factors.shape[1] - np.sum((self.factors.T @ minimum.factors) ** 2)
+        shift = np.sum((self.params - minimum.params) ** 2) / minimum.ssr
+        return bool(turn + shift < _SAME_BASIN)
+
 
 @dataclass(frozen=True)
-class _Attempt:
+class Attempt:
+    """Where one run stopped. A runaway's coefficients were heading to infinity."""
+
     point: Point
     converged: bool
     runaway: bool
@@ -61,44 +72,47 @@ class _Attempt:
 
 
 class IncompleteProblem:
-    """An unweighted stack (outcome, regressors), held with its longer side as rows."""
+    """An unweighted stack (outcome, regressors), seen with its longer side as rows."""
 
-    def __init__(self, stack: Array, weights: Array, effects: Effects) -> None:
-        self.flipped = weights.shape[0] < weights.shape[1]
-        if self.flipped:
-            stack = np.ascontiguousarray(stack.transpose(0, 2, 1))
-            weights, effects = np.ascontiguousarray(weights.T), effects.transposed()
-        self.stack, self.weights = stack, weights
-        self.known_factors = orthonormal(effects.known_factors)
-        self.known_loadings = effects.known_loadings
-        self.groups = np.ascontiguousarray(effects.groups)
-        self.total = float(np.sum(weights * stack[0] ** 2))
+    def __init__(self, stack: Array, layout: Layout, effects: Effects) -> None:
+        self.stack, self.layout, self.groups = stack, layout.tall, effects.groups
+        self.known_loadings, known = self.sides(
+            effects.known_loadings, effects.known_factors
+        )
+        self.known_factors = orthonormal(known)
+        self.total = float(np.vdot(layout.weights * stack[0], stack[0]))
+        self.weighted_regressors = layout.weights * stack[1:]
+        self.products = flatten(self.weighted_regressors) @ flatten(stack[1:]).T
+        # Set once plain iteration has proved dearer than a factorisation.
+        self.factorises = False
 
-    def point(self, params: Array, factors: Array, offset: Array) -> Point:
-        width, known = factors.shape[1], self.known_factors
-        factors = orthonormal(np.hstack([known, factors]))[:, known.shape[1] :]
-        rows = RowRegression(np.hstack([factors, known]), self.weights)
-        resid, slopes = rows.fit(combine(np.append(1, -params), self.stack) - offset)
-        weighted = self.weights * resid
-        ssr = float(np.vdot(weighted, resid))
-        return Point(params, factors, offset, rows, slopes[:, :width], weighted, ssr)
+    def sides(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """What belongs to entities and periods, for rows and columns; or back."""
+        return (second, first) if self.layout.flipped else (first, second)
 
-    def start(self, params: Array, factors: Array) -> Point:
-        return self.point(params, factors, np.zeros(self.weights.shape))
+    def point(self, params: Array, factors: Array, offset: Array | float) -> Point:
+        """``factors`` must be orthonormal, and orthogonal to the known ones."""
+        rows = RowRegression(np.hstack([factors, self.known_factors]), self.layout)
+        values = combine(np.append(1, -params), self.stack)
+        values -= offset
+        resid, slopes = rows.fit(values)
+        weighted = np.multiply(self.layout.weights, resid, out=values)
+        ssr, loadings = float(np.vdot(weighted, resid)), slopes[:, : factors.shape[1]]
+        return Point(params, factors, offset, rows, loadings, weighted, ssr)
 
-    def structured(self, point: Point) -> bool:
-        """Whether the residuals hold more than noise, for another fit to take up."""
-        roots = np.sqrt(np.where(self.weights > 0, self.weights, 1))
-        leading = principal_components(point.weighted_resid / roots, 1)[0][0]
-        return above_noise(leading, point.ssr, self.weights.shape)
+    def start(
+        self, params: Array, factors: Array, offset: Array | float = 0.0
+    ) -> Point:
+        known = self.known_factors
+        basis, triangle = np.linalg.qr(np.hstack([known, factors]))
+        # Without changes of sign, a factorisation made at a nearby point still serves.
+        basis *= np.where(triangle.diagonal() < 0, -1, 1)
+        return self.point(params, basis[:, known.shape[1] :], offset)
 
-    def solution(self, run: _Attempt, others: tuple[float, ...] = ()) -> Solution:
-        sides = (run.point.loadings, run.point.factors)
-        loadings, factors = sides[::-1] if self.flipped else sides
+    def solution(self, run: Attempt, others: tuple[float, ...] = ()) -> Solution:
         return Solution(
             run.point.params,
-            loadings,
-            factors,
+            *self.sides(run.point.loadings, run.point.factors),
             run.converged,
             run.runaway,
             run.iterations,
@@ -110,184 +124,195 @@ class IncompleteProblem:
         point: Point,
         stopping: Stopping,
         near: bool = False,
-        to_beat: float = np.inf,
-    ) -> _Attempt:
-        """Trust-region steps from ``point``; ``near`` starts with Newton's.
+        rivals: Sequence[Attempt] = (),
+    ) -> Attempt:
+        """Levenberg-Marquardt steps from ``point``; ``near`` starts with Newton's.
 
-        A run that falls too slowly to pass ``to_beat`` is given up.
+        A run that nears a rival's minimum returns that rival. One that falls too slowly
+        to pass the best of them is given up.
         """
-        radius, earlier = float(np.sqrt(point.ssr)), point.ssr
-        bound = _RUNAWAY * np.sqrt(self.total) + 10 * np.linalg.norm(point.params)
-        model, stalls = _Quadratic(self, point), 0
+        ridge, earlier = _FIRST_RIDGE * point.ssr * (1e-3 if near else 1), point.ssr
+        bound = RUNAWAY * np.sqrt(self.total) + 10 * np.linalg.norm(point.params)
+        to_beat = min((rival.point.ssr for rival in rivals), default=np.inf)
+        model, stalls, least = _Quadratic(self, point), 0, np.inf
         for iteration in range(stopping.maxiter + 1):
-            enough = stopping.tol * np.sqrt(point.ssr) + 1e-15 * np.sqrt(self.total)
             if np.linalg.norm(point.params) > bound:
-                return _Attempt(point, False, True, iteration)
-            if model.slope <= enough or stalls >= 3:
-                return _Attempt(point, True, False, iteration)
-            if iteration == stopping.maxiter:
-                break
+                return Attempt(point, False, True, iteration)
+            for rival in rivals:
+                if rival.converged and point.leads_to(rival.point):
+                    return rival
             if iteration and iteration % REVIEW_EVERY == 0:
                 if not may_overtake(point.ssr, earlier, to_beat):
                     break
                 earlier = point.ssr
-            forcing = min(0.1, np.sqrt(model.slope / np.sqrt(point.ssr)))
-            step = conjugate_gradients(
-                model.newton if near else model.gauss_newton,
-                model.precondition,
-                model.gradient,
-                max(forcing * model.slope, 0.3 * enough),
-                radius,
-            )
-            trial = model.moved(step.solution)
+            enough = stopping.tol * np.sqrt(point.ssr) + 1e-15 * np.sqrt(self.total)
+            step = model.step(ridge, near, enough)
             noise = _ROUNDING * np.sqrt(point.ssr * self.total)
+            # Below the objective's rounding error, a gain that stops falling is noise.
+            stalls = stalls + 1 if 0.8 * least < step.gain < noise else 0
+            least = min(least, step.gain)
+            if step.gain <= enough**2 or stalls >= 3:
+                return Attempt(point, True, False, iteration)
+            if iteration == stopping.maxiter:
+                break
+            trial, stride = model.along(step, noise)
             fall = point.ssr - trial.ssr
-            if fall + noise < 0.25 * step.gain:
-                radius = step.length / 4
-            elif fall > 0.75 * step.gain:
-                radius = max(radius, 2 * step.length)
-            previous = model.slope
+            ridge *= 0.2 if stride >= 1 else 2 / stride
+            if stride < 1:
+                ridge = max(ridge, 0.1 * step.gain / model.turn(step.solution))
+            near = fall < _NEAR * point.ssr
             if fall > -noise:
-                near = near or fall < 2e-3 * point.ssr
-                point, model = trial, _Quadratic(self, trial)
-            stalled = previous**2 < noise and model.slope > 0.9 * previous
-            stalls = stalls + 1 if stalled else 0
-        return _Attempt(point, False, False, iteration)
+                point, model = (
+                    trial,
+                    _Quadratic(
+                        self, trial, model.reusable(step) if stride >= 1 else None
+                    ),
+                )
+            else:
+                model.inner = None
+        return Attempt(point, False, False, iteration)
 
 
 class _Quadratic:
-    """The objective's local model; unknowns are the coefficients, then the rest."""
+    """The objective's local model; unknowns are the coefficients, then the rest.
 
-    def __init__(self, problem: IncompleteProblem, point: Point) -> None:
-        self.problem, self.point = problem, point
-        self.width = point.factors.shape[1]
-        loadings = np.hstack([point.loadings, problem.known_loadings])
-        self.system = ReducedSystem(point.rows, loadings, problem.groups)
-        self.regressors = flatten(problem.stack[1:])
-        self.count = len(self.regressors)
-        products = np.zeros((self.count, self.count))
-        for k, regressor in enumerate(problem.stack[1:]):
-            weighted = problem.weights * point.rows.fit(regressor)[0]
-            products[k] = self.regressors @ weighted.ravel()
-        self._inverse = np.linalg.inv(products + 1e-12 * np.eye(self.count))
-        self.gradient = self._collect(point.weighted_resid)
-        self.slope = np.sqrt(abs(self.gradient @ self.precondition(self.gradient)))
+    A ridge holds back the coefficients and the factors, both of which are of order one.
+    ``inner`` preconditions all but the coefficients.
+    """
 
-    def _collect(self, weighted: Array) -> Array:
-        return np.append(
-            self.regressors @ weighted.ravel(), self.system.collect(weighted)
+    def __init__(
+        self, problem: IncompleteProblem, point: Point, inner: Solver | None = None
+    ) -> None:
+        self.problem, self.point, self.inner = problem, point, inner
+        self.count, self.width = len(point.params), point.factors.shape[1]
+
+    @cached_property
+    def system(self) -> ReducedSystem:
+        loadings = np.hstack([self.point.loadings, self.problem.known_loadings])
+        return ReducedSystem(self.point.rows, loadings, self.problem.groups)
+
+    @cached_property
+    def _gradient(self) -> Array:
+        resid = self.point.weighted_resid
+        by_regressors = flatten(self.problem.stack[1:]) @ resid.ravel()
+        return np.append(by_regressors, self.system.collect(resid[None]))
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        """The regressors' products with the rows' terms, and with the others."""
+        weighted, rows = self.problem.weighted_regressors, self.point.rows
+        by_row = rows.layout.times(weighted, rows.columns)
+        return flatten(by_row), self.system.collect(weighted)
+
+    @cached_property
+    def _border(self) -> tuple[Array, Array]:
+        """The coefficients' blocks of the equations: their own, and with the rest."""
+        rows, (by_row, by_rest) = self.point.rows, self._moments
+        slopes = rows.solve(by_row.reshape(self.count, *rows.grams.shape[:2]))
+        own = self.problem.products - by_row @ flatten(slopes).T
+        if len(self.problem.groups):
+            return own, np.zeros_like(by_rest)
+        return own, by_rest - self.system.collect_fitted(slopes)
+
+    @cached_property
+    def _held(self) -> Array:
+        held = np.zeros(len(self._gradient))
+        held[: self.count] = self._factor_part(held[self.count :])[...] = 1
+        return held
+
+    def _factor_part(self, rest: Array) -> Array:
+        return self.system.slopes(rest)[:, : self.width]
+
+    def turn(self, step: Array) -> float:
+        """The squared length of what the ridge holds back."""
+        return float(self._held @ step**2) + 1e-300
+
+    def _preconditioner(self, ridge: float) -> Solver:
+        system, count = self.system, self.count
+        if self.inner is None:
+            block = np.diag(ridge * (np.arange(system.loadings.shape[1]) < self.width))
+            direct = self.problem.factorises or system.is_small
+            self.inner = system.direct(block) if direct else system.jacobi(block)
+        inner, (own, across) = self.inner, self._border
+        if not count:
+            return inner
+        solved = inner(across)
+        values, vectors = np.linalg.eigh(own - across @ solved.T)
+        inverse = vectors / (np.abs(values) + ridge + 1e-14) @ vectors.T
+
+        def precondition(gradient: Array) -> Array:
+            rest = gradient[count:]
+            params = inverse @ (gradient[:count] - solved @ rest)
+            return np.concatenate([params, inner(rest) - params @ solved])
+
+        return precondition
+
+    def _apply(self, ridge: float, newton: bool, step: Array) -> Array:
+        """Newton's adds the residuals' product with the changes on both sides."""
+        params, rest = step[: self.count], step[self.count :]
+        rows, (by_row, by_rest) = self.point.rows, self._moments
+        moments = (params @ by_row).reshape(rows.grams.shape[:2])
+        if newton:
+            moments[:, : self.width] -= self._resid @ self._factor_part(rest)
+        image, slopes = self.system.respond(rest, moments)
+        image += params @ by_rest
+        if newton:
+            self._factor_part(image)[...] += self._resid.T @ slopes[:, : self.width]
+        own = self.problem.products @ params + by_rest @ rest - by_row @ slopes.ravel()
+        return np.concatenate([own, image]) + ridge * self._held * step
+
+    @cached_property
+    def _resid(self) -> Array:
+        return self.problem.layout.matrix(self.point.weighted_resid)  # type: ignore[no-any-return]
+
+    def step(self, ridge: float, newton: bool, enough: float) -> Step:
+        """Newton's step if asked for and the model is convex; else Gauss-Newton's."""
+        problem, gradient = self.problem, self._gradient
+        precondition = self._preconditioner(ridge)
+        slope = np.sqrt(abs(gradient @ precondition(gradient)))
+        forcing = min(0.1, np.sqrt(slope / np.sqrt(self.point.ssr + 1e-300)))
+        tolerance = max(forcing * slope, min(0.3 * enough, 0.5 * slope))
+        for second_order in (True, False) if newton else (False,):
+            apply = partial(self._apply, ridge, second_order)
+            step = conjugate_gradients(
+                apply, precondition, gradient, tolerance, limit=_MOST_ITERATIONS
+            )
+            if not step.concave:
+                break
+        if step.iterations > TRIAL_STEPS and not problem.factorises:
+            problem.factorises = step.iterations > self.system.worth_of_direct()
+            self.inner = None
+        return step
+
+    def reusable(self, step: Step) -> Solver | None:
+        """The factorisation, while iterating with it costs less than a new one."""
+        if not self.problem.factorises:
+            return None
+        return (
+            self.inner if 3 * step.iterations < self.system.worth_of_direct() else None
         )
 
-    def _expand(self, step: Array) -> Array:
-        values = self.system.expand(step[self.count :])
-        values += (step[: self.count] @ self.regressors).reshape(values.shape)
-        return values
-
-    def _factor_part(self, step: Array) -> Array:
-        return self.system.slopes(step[self.count :])[:, : self.width]
-
-    def precondition(self, gradient: Array) -> Array:
-        return np.append(
-            self._inverse @ gradient[: self.count],
-            self.system.precondition(gradient[self.count :]),
-        )
-
-    def gauss_newton(self, step: Array) -> Array:
-        resid = self.point.rows.fit(self._expand(step))[0]
-        return self._collect(self.problem.weights * resid)
-
-    def newton(self, step: Array) -> Array:
-        """Adds the residuals' product with the changes in loadings and factors."""
-        rows, resid = self.point.rows, self.point.weighted_resid
-        values = self._expand(step)
-        moments = (rows.weights * values) @ rows.columns
-        moments[:, : self.width] -= resid @ self._factor_part(step)
-        slopes = rows.solve(moments)
-        image = self._collect(rows.weights * (values - slopes @ rows.columns.T))
-        self._factor_part(image)[...] += resid.T @ slopes[:, : self.width]
-        return image
+    def along(self, step: Step, noise: float) -> tuple[Point, float]:
+        """A good point on the step's line, and its distance in steps."""
+        ssr, stride = self.point.ssr, 1.0
+        trial = self.moved(step.solution)
+        while ssr - trial.ssr + noise < 0.2 * stride * step.gain and stride > 0.02:
+            stride /= 3
+            trial = self.moved(stride * step.solution)
+        while stride >= 1 and ssr - trial.ssr - noise > 1.3 * stride * step.gain:
+            further = self.moved(2.5 * stride * step.solution)
+            if further.ssr >= trial.ssr:
+                break
+            trial, stride = further, 2.5 * stride
+        return trial, stride
 
     def moved(self, step: Array) -> Point:
-        point, additive = self.point, step.copy()
-        self._factor_part(additive)[...] = 0
-        return self.problem.point(
+        point, problem, rest = self.point, self.problem, step[self.count :]
+        offset = point.offset
+        if problem.known_loadings.size or len(problem.groups):
+            offset = offset + self.system.expand(rest, self.width)
+        return problem.start(
             point.params + step[: self.count],
-            point.factors + self._factor_part(step),
-            point.offset + self.system.expand(additive[self.count :]),
+            point.factors + self._factor_part(rest),
+            offset,
         )
-
-
-def solve_incomplete(
-    stack: Array,
-    weights: Array,
-    effects: Effects,
-    n_factors: int,
-    zero: Array,
-    given: Array,
-    stopping: Stopping,
-) -> Solution:
-    """Minimise over several starts, and more of them if there is any doubt."""
-    problem = IncompleteProblem(stack, weights, effects)
-    screening = Stopping(max(stopping.tol, _SCREENING_TOL), stopping.maxiter)
-    # Missing cells count as zeros for the starts only.
-    filled = problem.stack * np.sqrt(problem.weights)
-    rough = Stopping(1e-3, 50)
-    first = solve_complete(filled, n_factors, zero, given, rough)
-    column_scale = np.sqrt(problem.weights.mean(axis=0))[:, None]
-
-    runs: list[_Attempt] = []
-
-    def run_from(params: Array, factors: Array | None = None) -> None:
-        if factors is None:
-            resid = combine(np.append(1, -params), filled)
-            factors = principal_components(resid, n_factors)[1] / column_scale
-        least = min((run.point.ssr for run in runs), default=np.inf)
-        start = problem.start(params, factors)
-        runs.append(problem.minimise(start, screening, to_beat=least))
-
-    def best() -> _Attempt:
-        least = min(run.point.ssr for run in runs) * (1 + 1e-8) + 1e-14
-        tied = [run for run in runs if run.point.ssr <= least]
-        return max(tied, key=lambda run: run.converged)
-
-    def others() -> tuple[float, ...]:
-        minima = np.array([run.point.ssr for run in runs if run.converged])
-        return other_minima(minima, best().point.ssr)
-
-    starts = [*basic_starts(filled, gram(filled), zero), *given] if len(zero) else []
-    for params in [first.params, *starts]:
-        run_from(params)
-    small = weights.size <= _SMALL_PANEL
-    if small or not best().converged or (others() and problem.structured(best().point)):
-        centre = runs[0].point.params if best().runaway else best().point.params
-        for params in scattered_starts(centre, _SCATTERED) if len(zero) else ():
-            run_from(params)
-        # With missing cells the factors have local minima of their own.
-        rng = np.random.default_rng(0)
-        for _ in range(_SCATTERED):
-            noise = rng.standard_normal((len(column_scale), n_factors))
-            run_from(centre, noise)
-    if best().runaway:
-        run_from(-0.02 * best().point.params)
-    run = best()
-    if not run.runaway:
-        rest = Stopping(stopping.tol, stopping.maxiter - run.iterations)
-        final = problem.minimise(run.point, rest, near=True)
-        total = run.iterations + final.iterations
-        run = _Attempt(final.point, final.converged, final.runaway, total)
-    return problem.solution(run, others())
-
-
-def refit_incomplete(
-    stack: Array,
-    weights: Array,
-    effects: Effects,
-    loadings: Array,
-    factors: Array,
-    stopping: Stopping,
-) -> Solution:
-    """Minimise from coefficients of zero and the given common component."""
-    problem = IncompleteProblem(stack, weights, effects)
-    guess = loadings if problem.flipped else factors
-    start = problem.start(np.zeros(len(stack) - 1), guess)
-    return problem.solution(problem.minimise(start, stopping))

@@ -1,13 +1,10 @@
 """Bai's (2009) least squares: choose the solver, and assemble the fit."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ifepanel._core.linalg import (
     combine,
     dependent_columns,
-    flatten,
     gram,
     invert_triangular,
     norms,
@@ -18,66 +15,17 @@ from ifepanel._core.linalg import (
     triangular_factor,
 )
 from ifepanel._core.typing import Array
-from ifepanel._factors.complete import Solution, solve_complete
-from ifepanel._factors.descent import Stopping
+from ifepanel._factors.complete import solve_complete
+from ifepanel._factors.descent import Solution, Stopping
 from ifepanel._factors.design import Design
 from ifepanel._factors.fit import Fit
-from ifepanel._factors.incomplete import solve_incomplete
+from ifepanel._factors.incomplete import IncompleteProblem
+from ifepanel._factors.incomplete_search import Guess, solve_incomplete
 from ifepanel._factors.span import EXACT
+from ifepanel._factors.standard import Standardised, UnidentifiedError, standardise
 
 _ABSORBED_BY_FACTORS = 1e-6
 _EXACT_FIT = 1e-13
-
-
-class UnidentifiedError(ValueError):
-    """Regressors, by position, that the effects or factors leave nothing of."""
-
-    def __init__(self, columns: list[int], runaway: bool = False) -> None:
-        super().__init__(columns, runaway)
-        self.columns, self.runaway = columns, runaway
-
-    def __str__(self) -> str:
-        return f"The regressors at positions {self.columns} are not identified."
-
-
-@dataclass(frozen=True)
-class Standardised:
-    """A stack whose regressors are orthonormal and orthogonal to a unit outcome."""
-
-    stack: Array
-    factor: Array
-    pooled: Array
-    length: float
-
-    def to_original(self, params: Array) -> Array:
-        return np.asarray(
-            invert_triangular(self.factor) @ (self.pooled + self.length * params)
-        )
-
-    def from_original(self, params: Array) -> Array:
-        return np.asarray((params @ self.factor.T - self.pooled) / self.length)
-
-
-def standardise(design: Design, within: Array) -> Standardised:
-    """Turn a weighted stack without effects into the solvers' form, in place."""
-    factor = triangular_factor(within[1:])
-    lengths = np.array(
-        [np.linalg.norm(design.weigh(design.x[k])) for k in design.slopes]
-    )
-    if dependent := dependent_columns(
-        factor, lengths, noise=design.noise[design.slopes]
-    ):
-        raise UnidentifiedError(design.slopes[list(dependent)].tolist())
-    transform_in_place(within[1:], invert_triangular(factor))
-    pooled = np.zeros(len(factor))
-    # The second pass removes what rounding left after the first.
-    for _ in range(2):
-        step = flatten(within[1:]) @ within[0].ravel()
-        subtract_product(flatten(within[:1]), step[None], flatten(within[1:]).T)
-        pooled += step
-    length = float(np.linalg.norm(within[0])) or 1.0
-    within[0] /= length
-    return Standardised(within, factor, pooled, length)
 
 
 def least_squares(
@@ -85,9 +33,10 @@ def least_squares(
     n_factors: int,
     stopping: Stopping,
     starts: Array | None = None,
+    fewer: Fit | None = None,
 ) -> Fit:
-    """Fit the model; ``starts`` are tried beside the built-in ones."""
-    problem = standardise(design, design.within())
+    """Fit the model; ``starts`` and a fit with ``fewer`` factors are tried too."""
+    problem = standardise(design)
     count = len(design.slopes)
     zero = problem.from_original(np.zeros(count))
     given = (
@@ -108,14 +57,19 @@ def least_squares(
     elif design.scales is not None:
         solution = solve_complete(problem.stack, n_factors, zero, given, stopping)
     else:
+        guess = None
+        if fewer is not None and fewer.n_factors:
+            params = problem.from_original(fewer.params[design.slopes])
+            guess = Guess(params, fewer.loadings, fewer.factors)
         solution = solve_incomplete(
-            design.unweigh(problem.stack),
-            np.ones(design.shape) if design.weights is None else design.weights,
-            design.effects,
+            IncompleteProblem(
+                design.unweigh(problem.stack), design.layout, design.effects
+            ),
             n_factors,
             zero,
             given,
             stopping,
+            guess,
         )
     common = solution.loadings @ triangular_factor(solution.factors.T).T
     strengths = np.linalg.svd(common, compute_uv=False) if n_factors else np.zeros(0)
@@ -159,10 +113,10 @@ def assemble(
     period_slopes = np.zeros((len(design.x), n_periods, width))
     projected = problem.stack[1:]
     if width:
-        if design.weights is None:
+        if design.weights is None and design.rows is None:
             subtract_product(resid, loadings, factors)
         else:
-            resid -= design.weigh(loadings @ factors.T)
+            resid -= design.weigh(design.layout.outer(loadings, factors))
         if design.scales is None:
             resid = design.span().project(design.unweigh(resid), tolerance).resid
         span = design.span(loadings, factors)
@@ -243,7 +197,7 @@ def linear_fit(
 def _add_level(design: Design, params: Array, projected: Array, bread: Array) -> None:
     """An intercept that the effects absorb is estimated by the mean outcome."""
     if design.level is not None:
-        projected[design.level] = ones = design.weigh(np.ones(design.shape))
+        projected[design.level] = ones = design.weigh(np.ones(design.y.shape))
         params[design.level] = design.means(design.y[None])[0]
         bread[design.level, design.level] = 1 / np.vdot(ones, ones)
 

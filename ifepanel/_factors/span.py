@@ -5,17 +5,17 @@ known loadings and factors it is the additive effects. With the estimated ones a
 it is the tangent space of the model, and its residuals are Bai's Z.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ifepanel._core.linalg import conjugate_gradients, inverse_grams, orthonormal
+from ifepanel._core.layout import Layout
+from ifepanel._core.linalg import conjugate_gradients, orthonormal
 from ifepanel._core.typing import Array
+from ifepanel._factors.reduced import TRIAL_STEPS, ReducedSystem, RowRegression, Solver
 
 EXACT = 1e-14
-SPARSE_SHARE = 0.05
 
 
 class Projection(NamedTuple):
@@ -27,7 +27,7 @@ class Projection(NamedTuple):
 
 
 class Span(Protocol):
-    """Both methods take unweighted N x T values."""
+    """Both methods take unweighted values, as the design holds them."""
 
     def project(self, values: Array, tolerance: float = EXACT) -> Projection: ...
 
@@ -73,165 +73,70 @@ class GridSpan:
         )
 
 
-class RowRegression:
-    """Each row's own weighted regression on the same columns."""
+class WeightedSpan:
+    """Any weights and missing cells: eliminate the longer side, iterate on the rest.
 
-    def __init__(self, columns: Array, weights: Array) -> None:
-        self.columns, self.weights = columns, weights
-        self._inverses = inverse_grams(weights, columns)
-
-    def solve(self, moments: Array) -> Array:
-        """Slopes, given each row's weighted products with the columns."""
-        return np.asarray(np.einsum("ijk,ik->ij", self._inverses, moments))
-
-    def fit(self, values: Array) -> tuple[Array, Array]:
-        """Unweighted residuals and slopes."""
-        slopes = self.solve((self.weights * values) @ self.columns)
-        return values - slopes @ self.columns.T, slopes
-
-
-class ReducedSystem:
-    """Normal equations for the column and category terms, with rows eliminated.
-
-    A vector of unknowns holds the T x n slopes on ``loadings``, then the effects of
-    each grouping in turn.
+    If that proves slow, a factorisation takes over, and serves every later variable.
     """
 
-    def __init__(self, rows: RowRegression, loadings: Array, groups: Array) -> None:
-        self.rows, self.loadings, self.groups = rows, loadings, groups
-        self._columns = RowRegression(loadings, rows.weights.T)
-        self._gauge = orthonormal(rows.columns)
-        totals = [np.bincount(g.ravel(), rows.weights.ravel()) for g in groups]
-        self._group_scale = 1 / np.concatenate(
-            [np.empty(0), *(np.where(total > 0, total, np.inf) for total in totals)]
-        )
-        self._slope_shape = (rows.weights.shape[1], loadings.shape[1])
-        self._ends = np.cumsum([np.prod(self._slope_shape), *map(len, totals)])
-        self.size = int(self._ends[-1])
-
-    def slopes(self, unknowns: Array) -> Array:
-        """A view of the T x n block."""
-        return unknowns[: self._ends[0]].reshape(self._slope_shape)
-
-    def expand(self, unknowns: Array) -> Array:
-        """The N x T matrix that the unknowns describe."""
-        values = np.dot(self.loadings, self.slopes(unknowns).T)
-        for codes, start in zip(self.groups, self._ends, strict=False):
-            values += unknowns[start:][codes]
-        return np.asarray(values)
-
-    def collect(self, weighted: Array) -> Array:
-        """The transpose of ``expand``."""
-        sums = [np.bincount(codes.ravel(), weighted.ravel()) for codes in self.groups]
-        return np.concatenate([(weighted.T @ self.loadings).ravel(), *sums])
-
-    def precondition(self, gradient: Array) -> Array:
-        """Block Jacobi, kept off the directions that the rows' slopes undo."""
-        step = self._off_gauge(
-            self._columns.solve(self._off_gauge(self.slopes(gradient)))
-        )
-        return np.concatenate(
-            [step.ravel(), gradient[self._ends[0] :] * self._group_scale]
-        )
-
-    def _off_gauge(self, slopes: Array) -> Array:
-        return np.asarray(slopes - self._gauge @ (self._gauge.T @ slopes))
-
-    @cached_property
-    def _cells(self) -> tuple[Array, Array, Array] | None:
-        """The observed cells and their weights, if the grid is nearly empty."""
-        weights = self.rows.weights
-        if np.count_nonzero(weights) > SPARSE_SHARE * weights.size:
-            return None
-        rows, columns = np.nonzero(weights)
-        return rows, columns, weights[rows, columns]
-
-    def apply(self, unknowns: Array) -> Array:
-        if self._cells is not None:
-            return self._apply_by_cell(unknowns, *self._cells)
-        return self.collect(self.rows.weights * self.rows.fit(self.expand(unknowns))[0])
-
-    def _apply_by_cell(
-        self, unknowns: Array, rows: Array, columns: Array, weights: Array
-    ) -> Array:
-        """A nearly empty grid is weakly linked, and takes thousands of iterations."""
-
-        def totals(codes: Array, size: int, terms: Array) -> Array:
-            sums = [np.bincount(codes, column, size) for column in terms.T]
-            return np.array(sums).reshape(terms.shape[1], size).T
-
-        n_rows, n_columns = self.rows.weights.shape
-        loadings, factors = self.loadings[rows], self.rows.columns[columns]
-        groups = self.groups[:, rows, columns]
-        values = np.einsum("cn,cn->c", loadings, self.slopes(unknowns)[columns])
-        for codes, start in zip(groups, self._ends, strict=False):
-            values += unknowns[start:][codes]
-        slopes = self.rows.solve(
-            totals(rows, n_rows, (weights * values)[:, None] * factors)
-        )
-        resid = weights * (values - np.einsum("cm,cm->c", slopes[rows], factors))
-        sums = [
-            np.bincount(codes, resid, size)
-            for codes, size in zip(groups, np.diff(self._ends), strict=True)
-        ]
-        by_column = totals(columns, n_columns, resid[:, None] * loadings)
-        return np.concatenate([by_column.ravel(), *sums])
-
-
-class WeightedSpan:
-    """Any weights and missing cells: eliminate the longer side, iterate on the rest."""
-
     def __init__(
-        self, loadings: Array, factors: Array, groups: Array, weights: Array
+        self, loadings: Array, factors: Array, groups: Array, layout: Layout
     ) -> None:
-        self._flipped = weights.shape[0] < weights.shape[1]
-        if self._flipped:
+        layout = layout.tall
+        if layout.flipped:
             loadings, factors = factors, loadings
-            groups = np.ascontiguousarray(groups.transpose(0, 2, 1))
-        self._orient: Callable[[Array], Array] = (
-            _transposed_copy if self._flipped else np.asarray
-        )
-        self._rows = RowRegression(factors, self._orient(weights))
+        self._rows = RowRegression(factors, layout)
         self._system = ReducedSystem(self._rows, loadings, groups)
-
-    @cached_property
-    def _root_weights(self) -> Array:
-        return np.sqrt(self._rows.weights)
+        self._jacobi = self._system.jacobi()
+        self._direct: Solver | None = None
 
     def residual(self, values: Array) -> Array:
         return self.project(values).resid
 
     def project(self, values: Array, tolerance: float = EXACT) -> Projection:
         rows, system = self._rows, self._system
-        resid, by_row = rows.fit(self._orient(values))
-        length = np.linalg.norm(self._root_weights * resid)
+        resid, by_row = rows.fit(values)
+        by_column = np.zeros((len(rows.columns), 0))
+        length = np.sqrt(np.vdot(rows.weights * resid, resid))
         # A second pass removes what rounding left of large row effects.
         resid, refinement = rows.fit(resid)
-        step = conjugate_gradients(
-            system.apply,
-            system.precondition,
-            system.collect(rows.weights * resid),
-            tolerance * float(length),
-        )
-        resid, shift = rows.fit(resid - system.expand(step.solution))
-        if not step.solved:
-            self._check(resid, float(length))
-        by_row, by_column = by_row + refinement + shift, system.slopes(step.solution)
-        resid = self._orient(resid * self._root_weights)
-        if self._flipped:
+        by_row += refinement
+        if system.n_slopes or len(system.groups):
+            solution, solved = self._solve(self._gradient(resid), tolerance * length)
+            resid -= system.expand(solution)
+            resid, shift = rows.fit(resid)
+            by_row, by_column = by_row + shift, system.slopes(solution)
+            if not solved:
+                self._check(resid, length)
+        resid *= rows.layout.root_weights
+        if rows.layout.flipped:
             return Projection(resid, by_column, by_row)
         return Projection(resid, by_row, by_column)
 
+    def _gradient(self, resid: Array) -> Array:
+        return np.asarray(self._system.collect((self._rows.weights * resid)[None])[0])
+
+    def _solve(self, target: Array, tolerance: float) -> tuple[Array, bool]:
+        system, solution = self._system, np.zeros_like(target)
+        iterate = partial(conjugate_gradients, system.apply, tolerance=tolerance)
+        for limit in (lambda: TRIAL_STEPS, system.worth_of_direct):
+            if self._direct is not None or system.is_small:
+                break
+            step = iterate(self._jacobi, target, limit=limit())
+            solution += step.solution
+            if step.solved or np.isinf(limit()):
+                return solution, step.solved
+            target = target - system.apply(step.solution)
+        self._direct = self._direct or system.direct()
+        step = iterate(self._direct, target, measure=self._jacobi)
+        return solution + step.solution, step.solved
+
     def _check(self, resid: Array, length: float) -> None:
-        gradient = self._system.collect(self._rows.weights * resid)
-        if not gradient @ self._system.precondition(gradient) <= (1e-7 * length) ** 2:
+        gradient = self._gradient(resid)
+        if not gradient @ self._jacobi(gradient) <= (1e-7 * length) ** 2:
             raise ValueError(
                 "The effects and factors could not be separated numerically: the "
                 "observed cells link entities and periods too weakly, or the weights "
                 "span too many orders of magnitude. Use fewer factors or effects, or "
                 "drop the sparsest entities and periods."
             )
-
-
-def _transposed_copy(values: Array) -> Array:
-    return np.ascontiguousarray(values.T)

@@ -10,8 +10,6 @@ import numpy as np
 from ifepanel._core.linalg import gram, principal_components
 from ifepanel._core.typing import Array
 
-_SCANNED, _LONGEST_SCANNED = 64, 64
-
 
 def _regress(products: Array) -> Array:
     """Coefficients from inner products; unidentified directions stay pooled."""
@@ -53,20 +51,6 @@ def joint_starts(stack: Array, n_factors: int) -> Array:
     directions = principal_components(stack.reshape(-1, width), int(counts[-1]))[1]
     inner, along = gram(stack), stack @ directions
     return np.array([_regress(inner - gram(along[..., :count])) for count in counts])
-
-
-def scanned_starts(stack: Array, n_factors: int) -> Array:
-    """With one regressor and a short side, each dip of the objective on a grid."""
-    if len(stack) != 2 or min(stack.shape[1:]) > _LONGEST_SCANNED:
-        return np.zeros((0, len(stack) - 1))
-    y, x = stack if stack.shape[2] <= stack.shape[1] else stack.transpose(0, 2, 1)
-    # Equal angles cover the whole line, most densely where the fit is good.
-    grid = np.tan(np.pi * ((np.arange(_SCANNED) + 0.5) / _SCANNED - 0.5))
-    slope, cross = grid[:, None, None], y.T @ x
-    squares = y.T @ y - slope * (cross + cross.T) + slope**2 * (x.T @ x)
-    ssr = np.linalg.eigvalsh(squares)[:, :-n_factors].sum(axis=1)
-    dips = (ssr[1:-1] < ssr[:-2]) & (ssr[1:-1] <= ssr[2:])
-    return np.asarray(grid[1:-1][dips, None])
 
 
 def scattered_starts(centre: Array, count: int) -> Array:

@@ -15,7 +15,7 @@ from ifepanel._covariance.plugin.models import (
     implied_moments,
     previous_period,
 )
-from ifepanel._covariance.plugin.rule import Layout, choose_bandwidths, curvature
+from ifepanel._covariance.plugin.rule import Neighbourhood, choose_bandwidths, curvature
 from ifepanel._space import geometry
 from ifepanel._space.kernels import KERNELS, get_kernel
 from ifepanel._space.metrics import MatrixMetric
@@ -145,7 +145,7 @@ def test_curvature(kernel, exponent, constant):
 )
 def test_optimal_bandwidths_of_table_2_1(rho, published, monkeypatch):
     monkeypatch.setattr(plugin, "fit_model", lambda *_: ScoreDynamics(0, 0, rho, 0))
-    layout = Layout(EuclideanMetric(lattice(20)), plugin.QUEEN_NEIGHBOURS)
+    layout = Neighbourhood(EuclideanMetric(lattice(20)), plugin.QUEEN_NEIGHBOURS)
     chosen = choose_bandwidths(
         np.ones((1, 400, 1)),
         np.zeros(1),
@@ -163,7 +163,7 @@ def test_optimal_bandwidths_of_table_2_1(rho, published, monkeypatch):
 def panel():
     points = lattice(7)
     scores = draw((0.3, 0, 0.25, 0), cdist(points, points), 1, 15)
-    return scores[None], np.arange(15), Layout(EuclideanMetric(points), 3)
+    return scores[None], np.arange(15), Neighbourhood(EuclideanMetric(points), 3)
 
 
 @pytest.mark.parametrize("name", ["parzen", "bartlett"])
@@ -203,7 +203,7 @@ def test_the_rectangular_rule_1_15_on_a_large_lattice(monkeypatch):
     inputs = (
         np.ones((1, 900, 300)),
         np.arange(300),
-        Layout(EuclideanMetric(lattice(30)), 3),
+        Neighbourhood(EuclideanMetric(lattice(30)), 3),
     )
     smooth = choose_bandwidths(*inputs, PARZEN, SIMULTANEOUS)
     flat = choose_bandwidths(*inputs, RECTANGULAR, SIMULTANEOUS)
@@ -241,7 +241,9 @@ def test_units_and_shared_places_do_not_matter(panel):
     noise = np.random.default_rng(1).normal(size=scores.shape)
     split = 1e-9 * np.hstack([scores - noise, noise])
     for metric in EuclideanMetric(points), MatrixMetric(cdist(points, points)):
-        found = choose_bandwidths(split, times, Layout(metric, 3), PARZEN, SIMULTANEOUS)
+        found = choose_bandwidths(
+            split, times, Neighbourhood(metric, 3), PARZEN, SIMULTANEOUS
+        )
         np.testing.assert_allclose(found, np.multiply(expected, [0.1, 1]), rtol=1e-4)
 
 
@@ -257,7 +259,7 @@ def test_patches_stand_in_for_a_large_sample(kind, monkeypatch):
     scores = draw((0, 0, 0.4, 0), distances, 1, 1)[None]
 
     def choose():
-        model, layout = SPATIAL_MODELS["ar"], Layout(metric, 3)
+        model, layout = SPATIAL_MODELS["ar"], Neighbourhood(metric, 3)
         return choose_bandwidths(scores, np.zeros(1), layout, PARZEN, model).space
 
     whole = choose()

@@ -74,7 +74,7 @@ def curvature(kernel: Kernel) -> Curvature:
 
 
 @dataclass(eq=False)
-class Layout:
+class Neighbourhood:
     """The places of the entities, and the contiguity that the models assume.
 
     Places no farther apart than ``neighbor_distance`` are contiguous. By default
@@ -193,7 +193,7 @@ def _around(grid: Array, best: int) -> Array:
 def choose_bandwidths(
     influence: Array,
     times: Array,
-    layout: Layout | None,
+    layout: Neighbourhood | None,
     kernel: Kernel,
     model: ScoreModel,
     *,
@@ -257,7 +257,7 @@ def read_neighbor_distance(value: Any) -> float | None:
 
 
 def describe_rule(
-    chosen: str, model: ScoreModel, layout: Layout | None, kernel: Kernel
+    chosen: str, model: ScoreModel, layout: Neighbourhood | None, kernel: Kernel
 ) -> str:
     """A sentence on how the plug-in rule chose what ``chosen`` names."""
     text = f"Kim's (2011) plug-in rule chose {chosen} from the {model.label} model"

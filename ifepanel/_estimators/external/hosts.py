@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._core.checks import warn
+from ifepanel._core.layout import OnGrid
 from ifepanel._core.typing import Array
 from ifepanel._estimators.external.bootstrap import LinearModel
 from ifepanel._factors.span import WeightedSpan
@@ -282,7 +283,9 @@ class _Absorber:
     def __call__(self, columns: Array) -> Array:
         # A single period makes any list of rows a grid, repeated pairs included.
         none = np.empty((len(self.weights), 0))
-        span = WeightedSpan(none, none[:1], self.codes[:, :, None], self.weights)
+        span = WeightedSpan(
+            none, none[:1], self.codes[:, :, None], OnGrid(self.weights)
+        )
         plain = columns / np.sqrt(self.weights)
         return np.hstack([span.residual(column[:, None]) for column in plain.T])
 

@@ -19,7 +19,7 @@ from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
 from ifepanel._covariance.plugin.models import SPATIAL_MODELS
 from ifepanel._covariance.plugin.rule import (
     QUEEN_NEIGHBOURS,
-    Layout,
+    Neighbourhood,
     choose_bandwidths,
     describe_rule,
     read_bandwidth,
@@ -153,7 +153,7 @@ def spatial_hac(
         model = choose("plugin_model", options["plugin_model"], SPATIAL_MODELS)
         threshold = read_neighbor_distance(neighbor_distance)
         layout, columns = (
-            Layout(metric, QUEEN_NEIGHBOURS, threshold),
+            Neighbourhood(metric, QUEEN_NEIGHBOURS, threshold),
             _targets(host, target),
         )
         width = choose_bandwidths(

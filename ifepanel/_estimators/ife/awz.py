@@ -51,7 +51,7 @@ class AWZ(FactorMethod):
         return {} if given.get("debiased") else NO_SMALL_SAMPLE_FACTOR
 
     def check(self, panel: FactorPanel) -> None:
-        if panel.grid.design.scales is None:
+        if not panel.grid.compact.is_complete or panel.grid.design.scales is None:
             raise ValueError(
                 "method='awz' needs a balanced panel without other_effects, and takes "
                 "only weights that vary by entity alone or by period alone. "

@@ -7,7 +7,7 @@ import numpy as np
 
 from ifepanel._core.typing import Array
 from ifepanel._factors.fit import Fit
-from ifepanel._factors.span import RowRegression
+from ifepanel._factors.reduced import RowRegression
 from ifepanel._space.smoothers import Smoother, smooth_stack
 
 

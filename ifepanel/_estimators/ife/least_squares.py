@@ -163,7 +163,7 @@ def _dynamic_note(panel: FactorPanel, corrections: tuple[str, ...]) -> list[str]
 
 
 def _crowding_note(fit: Fit, covariance: CovarianceType) -> list[str]:
-    share = fit._design.factor_parameters(fit.n_factors) / fit.nobs
+    share = fit._held.design.factor_parameters(fit.n_factors) / fit.nobs
     if covariance._counts_parameters or share <= _CROWDED:
         return []
     note = (

@@ -36,7 +36,7 @@ class FactorPanel(Panel, kind="FactorPanel"):
         key = stopping, None if start is None else start.tobytes()
         if self._fitted is None or self._fitted[0] != key:
             fit = fit_grid(self.grid, self.n_factors, stopping, start)
-            for array in (fit.params, fit.resid, fit.projected, fit.bread):
+            for array in (fit.params, fit.bread, fit._held.resid, fit._held.projected):
                 array.flags.writeable = False
             self._fitted = key, fit
         return self._fitted[1]

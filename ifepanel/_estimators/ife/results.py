@@ -86,7 +86,7 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
         self.n_factors, self.ssr = fit.n_factors, fit.ssr
         self.s2 = fit.ssr / outcome.divisor
         self.rejection_rates = _rejection_rates(outcome.attributes.get("search"))
-        self._resid, self._iterations = fit.resid, fit._iterations
+        self._resid, self._iterations = fit._held.resid, fit._iterations
         self._bread = panel.to_user @ fit.bread @ panel.to_user.T
         self._weighted = panel.rows.relative_weights is not None
         self._n_effects = panel.n_effects
@@ -110,10 +110,15 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
         method["Converged"] = ("Yes" if self.converged else "No") + steps
         return model, method
 
-    def _gathered(self, name: str) -> Array:
+    def _weighted_resid(self, name: str) -> Array:
+        """In the user's order of rows. The fit held them on the grid, or in rows."""
         self._panel.need_data(name)
-        grid = self._panel.grid
-        return np.asarray(grid.gather(grid.design.unweigh(self._resid)))
+        index, held = self._panel.rows.index, self._resid
+        return index.unsort(held if held.ndim == 1 else index.cells.gather(held))
+
+    def _gathered(self, name: str) -> Array:
+        resid, weights = self._weighted_resid(name), self._panel.rows.relative_weights
+        return resid if weights is None else resid / np.sqrt(weights)
 
     @property
     def resid(self) -> pd.Series:
@@ -125,8 +130,7 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
     @property
     def wresid(self) -> pd.Series:
         """Residuals times the root of the weights."""
-        self._panel.need_data("wresid")
-        return self._by_row(self._panel.grid.gather(self._resid), "weighted residual")
+        return self._by_row(self._weighted_resid("wresid"), "weighted residual")
 
     wresids = wresid
 
@@ -140,8 +144,9 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
     def common_component(self) -> pd.Series:
         """Loadings times factors."""
         self._panel.need_data("common_component")
-        common = self.loadings.to_numpy() @ self.factors.to_numpy().T
-        return self._by_row(self._panel.grid.gather(common), "common_component")
+        layout = self._panel.grid.compact.layout
+        common = layout.outer(self.loadings.to_numpy(), self.factors.to_numpy())
+        return self._by_row(self._panel.rows.index.unsort(common), "common_component")
 
     @property
     def fitted_values(self) -> pd.DataFrame:
@@ -168,8 +173,10 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
         if len(grid.rows.groups):
             return None
         values = self.estimated_effects.to_numpy()[:, 0] - self.common_component
-        slopes = grid.design.span().project(grid.spread(values.to_numpy()))
-        effects = grid.design.effects
+        design, effects = grid.additive, grid.additive.effects
+        slopes = design.span().project(
+            design.hold(grid.rows.index.sort(values.to_numpy()))
+        )
         return (
             np.hstack([slopes.entity_slopes, effects.known_loadings]),
             np.hstack([effects.known_factors, slopes.period_slopes]),

@@ -1,5 +1,6 @@
 """Fit the model for each number of factors, and apply every criterion."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ifepanel._core.checks import check_integer, listing, warn
+from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._data.grid import Grid, drop_unsupported
 from ifepanel._data.identification import fit_grid
@@ -19,9 +21,9 @@ _DEFAULT_MOST = 8
 
 def most_factors(grid: Grid) -> int:
     """The largest number that leaves residual degrees of freedom; -1 if none does."""
-    room = min(grid.design.free_shape)
+    room = min(grid.compact.free_shape)
     counts = range(max(room - 1, 0), -1, -1)
-    if not grid.design.is_complete:
+    if not grid.compact.is_complete:
         # Short entities are dropped later, and their parameters with them.
         return max(room - 1, 0)
     return next((r for r in counts if grid.residual_degrees(r) > 0), -1)
@@ -29,7 +31,7 @@ def most_factors(grid: Grid) -> int:
 
 def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
     """One row for each number of factors, all fitted on the same rows."""
-    allowed = min(most_factors(grid), min(grid.design.free_shape) - 2)
+    allowed = min(most_factors(grid), min(grid.compact.free_shape) - 2)
     if allowed < 1:
         raise ValueError(
             "The panel is too small to choose a number of factors. Give n_factors."
@@ -39,15 +41,18 @@ def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
         typical = [
             np.median(np.bincount(c)) for c in (index.entity_codes, index.period_codes)
         ]
-        room = min(*typical, *grid.design.free_shape)
+        room = min(*typical, *grid.compact.free_shape)
         max_factors = max(min(_DEFAULT_MOST, int(room) // 3, allowed), 1)
     most = check_integer("max_factors", max_factors, 1, allowed)
     rows = drop_unsupported(grid.rows, grid.spec, most, " for choosing n_factors")
     grid = grid if rows is grid.rows else Grid(rows, grid.spec)
     params: list[Array] = []
     ssr, unconverged = [], []
-    for count in range(most + 1):
-        fit = fit_grid(grid, count, Stopping(), np.array(params) if params else None)
+    fit = None
+    for count in steps(range(most + 1), "Choosing the number of factors"):
+        fit = fit_grid(
+            grid, count, Stopping(), np.array(params) if params else None, fit
+        )
         params.append(fit.params)
         ssr.append(fit.ssr)
         unconverged += [count] * (not fit.converged)
@@ -57,13 +62,14 @@ def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
             "criteria are approximate. Lower max_factors.",
             ConvergenceWarning,
         )
-    design = grid.design
+    assert fit is not None
+    design = grid.compact
     eigenvalues = spectrum(fit, np.array(ssr))
     evidence = Evidence(
         np.array(ssr) / design.nobs,
         eigenvalues,
         design.free_shape,
-        design.nobs / design.y.size,
+        design.nobs / math.prod(design.shape),
     )
     outcomes = {name: criterion(evidence) for name, criterion in CRITERIA.items()}
     chosen = {name: choice for name, (_, choice) in outcomes.items() if choice >= 0}

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from ifepanel._core.linalg import flatten, gram
+from ifepanel._core.linalg import gram
 from ifepanel._core.typing import Array
 from ifepanel._data.grid import Grid
 
@@ -31,7 +31,7 @@ def _squared_correlation(y: Array, fitted: Array, scale: float) -> float:
 
 def measures_of_fit(grid: Grid, params: Array, resid: Array) -> dict[str, float]:
     """R-squareds, sums of squares and the likelihood, from the rows' residuals."""
-    rows, design = grid.rows, grid.design
+    rows, design = grid.rows, grid.additive
     y, fitted, entities = rows.y, params @ rows.x, rows.index.entity_codes
     ones = np.ones(len(y))
     weights = ones if grid.rows.relative_weights is None else grid.rows.relative_weights
@@ -83,9 +83,9 @@ def measures_of_fit(grid: Grid, params: Array, resid: Array) -> dict[str, float]
 
 def pooled_ssr(grid: Grid) -> float:
     """The sum of squared residuals with a constant in place of the effects."""
-    design = grid.design
+    design = grid.compact
     stack = np.concatenate([design.y[None], design.x[design.slopes]])
-    stack = flatten(design.weigh(stack - design.means(stack)[:, None, None]))
+    stack = design.weigh(stack - design.means(stack)[:, None])
     basis = np.linalg.qr(stack[1:].T)[0]
     return float(np.sum((stack[0] - basis @ (basis.T @ stack[0])) ** 2))
 

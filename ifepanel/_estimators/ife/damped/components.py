@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ifepanel._core.layout import OnGrid
 from ifepanel._core.linalg import (
     combine,
     flatten,
@@ -111,8 +112,11 @@ class IncompleteTracker:
         self._observed, self._missing = weights, ~design.observed * by_entity[:, None]
         self._anchor = _ANCHOR
         problem = self._problem(start)
-        roots = np.sqrt(problem.weights)
-        factors = principal_components(problem.stack[0] * roots, n_factors)[1]
+        layout = problem.layout
+        roots = layout.matrix(layout.root_weights)
+        factors = principal_components(
+            layout.matrix(problem.stack[0]) * roots, n_factors
+        )[1]
         self._point: Point = problem.start(
             np.zeros(0), factors / roots.mean(axis=0)[:, None]
         )
@@ -127,7 +131,7 @@ class IncompleteTracker:
     def _problem(self, params: Array) -> IncompleteProblem:
         resid = combine(np.append(1, -params), self._stack)
         weights = self._observed + self._anchor * self._missing
-        return IncompleteProblem(resid[None], weights, self._design.effects)
+        return IncompleteProblem(resid[None], OnGrid(weights), self._design.effects)
 
     def _fit(self, params: Array, tol: float) -> tuple[IncompleteProblem, bool]:
         problem, last = self._problem(params), self._point
@@ -137,14 +141,14 @@ class IncompleteTracker:
         return problem, run.converged
 
     def _resid(self, problem: IncompleteProblem) -> Array:
-        weights = problem.weights
-        resid = self._point.weighted_resid / np.where(weights > 0, weights, 1)
-        return np.asarray(resid.T if problem.flipped else resid)
+        weights = problem.layout.weights
+        return np.asarray(
+            self._point.weighted_resid / np.where(weights > 0, weights, 1)
+        )
 
     def components(self, params: Array) -> Components:
         problem, converged = self._fit(params, _FINE)
-        sides = self._point.loadings, self._point.factors
-        loadings, factors = sides[::-1] if problem.flipped else sides
+        loadings, factors = problem.sides(self._point.loadings, self._point.factors)
         return Components(loadings, factors, converged)
 
     def moments(self, params: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from ifepanel._core.linalg import conjugate_gradients, orthonormal
 from ifepanel._core.typing import Array
 from ifepanel._factors.design import Design
-from ifepanel._factors.least_squares import standardise
+from ifepanel._factors.standard import standardise
 
 # Below this share of the largest, a singular value is the data's rounding.
 _ROUNDING = 1e-5
@@ -91,7 +91,7 @@ def damped_regressors(design: Design, basis: Array) -> Array:
         design.unweigh(weights), design.weigh(design.observed)
     ):
         plain = replace(design, weights=weights, effects=effects)
-        basis = standardise(plain, plain.within()).stack[1:]
+        basis = standardise(plain).stack[1:]
     known = (
         orthonormal(effects.known_loadings * entity_scale[:, None]),
         orthonormal(effects.known_factors * period_scale[:, None]),

@@ -47,7 +47,7 @@ class Damped(FactorMethod):
     def estimate(self, panel: FactorPanel, context: Context) -> FactorEstimation:
         design = panel.grid.design
         if len(design.slopes):
-            with naming_regressors(panel.grid, panel.n_factors):
+            with naming_regressors(panel.grid):
                 fit = solve_damped(
                     design,
                     panel.n_factors,

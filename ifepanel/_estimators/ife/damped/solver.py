@@ -26,12 +26,10 @@ from ifepanel._factors.descent import Stopping
 from ifepanel._factors.design import Design
 from ifepanel._factors.fit import Fit
 from ifepanel._factors.least_squares import (
-    Standardised,
-    UnidentifiedError,
     linear_fit,
     normalise,
-    standardise,
 )
+from ifepanel._factors.standard import Standardised, UnidentifiedError, standardise
 
 # A regressor whose damped form has this share in one direction is of low rank.
 _LOW_RANK = 0.5
@@ -50,7 +48,7 @@ def solve_damped(
     nothing to damp, and keeps the local minima of least squares: then, or if that start
     fails, it starts at ``least_squares()``, which has searched among them.
     """
-    problem = standardise(design, design.within())
+    problem = standardise(design)
     instruments = damped_regressors(design, problem.stack[1:])
     if design.scales is None:
         instruments = _projected(design, instruments)

@@ -15,7 +15,7 @@ from ifepanel._core.typing import Array
 from ifepanel._estimators.ife.incidental import Side
 from ifepanel._estimators.ife.refined.restoration import Restorer
 from ifepanel._factors.fit import Fit
-from ifepanel._factors.span import RowRegression
+from ifepanel._factors.reduced import RowRegression
 from ifepanel._space.metrics import BLOCK_CELLS
 
 

@@ -28,7 +28,7 @@ def hausman(additive: Fit, interactive: Fit, df_resid: int) -> DiagnosticTest:
             "so their difference cannot be tested. Raise n_factors."
         )
     along = directions[:, kept].T @ ((interactive.params - additive.params) / units)
-    sides = np.array(interactive._design.free_shape)
+    sides = np.array(interactive._held.design.free_shape)
     variance = interactive.ssr / df_resid * np.sqrt(sides).sum() ** 2 / sides.sum()
     statistic = float(np.sum(along**2 / excess[kept]) / variance)
     return DiagnosticTest(

@@ -73,7 +73,7 @@ class Diagnostics:
         stopping, grid = self._fit()._stopping, self._panel.grid
         additive = Grid(grid.rows, replace(grid.spec, entity=True, time=True))
         while True:
-            level = additive.design.level
+            level = additive.compact.level
             constant = [] if level is None else [level]
             absorbed = list(redundant_columns(additive)) or constant
             if not absorbed:
@@ -83,7 +83,7 @@ class Diagnostics:
             raise ValueError(
                 "The test needs a regressor that the effects do not absorb."
             )
-        most = min(additive.design.free_shape) - 1
+        most = min(additive.compact.free_shape) - 1
         n_factors = check_integer("n_factors", n_factors, 1, most)
         rows = drop_unsupported(
             additive.rows, additive.spec, n_factors, " in this test"

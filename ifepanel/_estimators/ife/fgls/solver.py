@@ -22,7 +22,7 @@ from ifepanel._core.linalg import (
 from ifepanel._core.typing import Array
 from ifepanel._factors.fit import Fit
 from ifepanel._factors.least_squares import normalise
-from ifepanel._factors.span import RowRegression
+from ifepanel._factors.reduced import RowRegression
 
 _ROUNDING = 1e-13
 _PROJECTION_TOLERANCE = 1e-9

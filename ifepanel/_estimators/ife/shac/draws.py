@@ -18,12 +18,12 @@ from ifepanel._core.linalg import (
 )
 from ifepanel._core.typing import Array
 from ifepanel._estimators.ife.incidental import Side
-from ifepanel._factors.complete import Solution
-from ifepanel._factors.descent import Stopping, descend
+from ifepanel._factors.descent import Solution, Stopping, descend
 from ifepanel._factors.fit import Fit
-from ifepanel._factors.incomplete import refit_incomplete
-from ifepanel._factors.least_squares import assemble, standardise
+from ifepanel._factors.incomplete import IncompleteProblem
+from ifepanel._factors.least_squares import assemble
 from ifepanel._factors.products import SignFlipProducts, times, transposed_times
+from ifepanel._factors.standard import standardise
 from ifepanel._space.pair_sums import PairBlock, PairGrid
 
 
@@ -68,7 +68,7 @@ class WildBootstrap:
         self.loadings, self.factors, self.tested = fit.loadings, fit.factors, tested
         self.bias_grid, self.variance_grid = bias_grid, variance_grid
         self.stopping = Stopping(tol, fit._stopping.maxiter)
-        problem = standardise(self.design, self.design.within())
+        problem = standardise(self.design)
         problem.stack[0] = fit.resid / problem.length
         self.problem = replace(problem, pooled=np.zeros_like(problem.pooled))
 
@@ -130,14 +130,12 @@ class WildBootstrap:
         stack = problem.stack.copy()
         stack[0] = design.span().residual(design.unweigh(stack[0] * signs) + common)
         if self.factors.size:
-            solution = refit_incomplete(
-                design.unweigh(stack),
-                np.ones(design.shape) if design.weights is None else design.weights,
-                design.effects,
-                self.loadings,
-                self.factors,
-                self.stopping,
+            general = IncompleteProblem(
+                design.unweigh(stack), design.layout, design.effects
             )
+            guess = general.sides(self.loadings, self.factors)[1]
+            start = general.start(np.zeros(len(stack) - 1), guess)
+            solution = general.solution(general.minimise(start, self.stopping))
         else:
             params = flatten(stack[1:]) @ stack[0].ravel()
             solution = Solution(params, self.loadings, self.factors, True, False, 0)
