@@ -22,7 +22,7 @@ _STARTS, _ROUNDS, _SURVIVORS = 200, (30, 150, 1000), (40, 6, 1)
 
 
 def hard_panel(seed, n_regressors, balanced):
-    """The (1 + K, N, T) outcome and regressors, the cells seen, and the factors to fit."""
+    """The (1 + K, N, T) variables, the cells seen, and the factors to fit."""
     rng = np.random.default_rng([seed, n_regressors, balanced])
     n, t, true = rng.integers(15, 45), rng.integers(12, 32), rng.integers(1, 4)
     common = rng.normal(1, 1, (n, true)) @ rng.normal(0.5, 1, (true, t))
@@ -46,11 +46,14 @@ def hard_panel(seed, n_regressors, balanced):
 
 def scattered(count, n_regressors, rng):
     """Starting slopes at several distances from the true ones, which are all one."""
-    return 1 + rng.normal(size=(count, n_regressors)) * np.geomspace(0.05, 4, count)[:, None]
+    return (
+        1
+        + rng.normal(size=(count, n_regressors)) * np.geomspace(0.05, 4, count)[:, None]
+    )
 
 
 def full_minimum(stack, n_factors, rng):
-    """BFGS on the singular values, from many starts and the best of many more points."""
+    """BFGS on the singular values, from many starts and the best of many more."""
 
     def objective(slopes):
         resid = stack[0] - np.tensordot(slopes, stack[1:], 1)
@@ -59,7 +62,9 @@ def full_minimum(stack, n_factors, rng):
         return np.sum(tail**2), -2 * np.tensordot(stack[1:], tail, 2)
 
     points = scattered(1500, len(stack) - 1, rng)
-    values = np.linalg.svd(stack[0] - np.tensordot(points, stack[1:], 1), compute_uv=False)
+    values = np.linalg.svd(
+        stack[0] - np.tensordot(points, stack[1:], 1), compute_uv=False
+    )
     best = points[np.argsort(np.sum(values[:, n_factors:] ** 2, axis=1))[:5]]
     starts = [*best, *points[:: 1500 // (15 * len(stack[1:]))]]
     return min(optimize.minimize(objective, start, jac=True).fun for start in starts)
@@ -71,7 +76,9 @@ def ragged_minimum(stack, seen, n_factors, rng):
     Each fits the slopes jointly with one side's terms, given the other side's.
     """
     stack, seen = stack * seen, 1.0 * seen
-    resid = stack[0] - np.tensordot(scattered(_STARTS, len(stack) - 1, rng), stack[1:], 1)
+    resid = stack[0] - np.tensordot(
+        scattered(_STARTS, len(stack) - 1, rng), stack[1:], 1
+    )
     factors = np.linalg.svd(resid, full_matrices=False)[2][:, :n_factors].swapaxes(1, 2)
     factors[::4] = rng.normal(size=factors[::4].shape)
     products = np.tensordot(stack, stack, ([1, 2], [1, 2]))
@@ -100,7 +107,9 @@ def fitted_ssr(stack, seen, n_factors):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return PanelIFE(values[0], values[1:], n_factors=n_factors).fit("robust").ssr
+            return (
+                PanelIFE(values[0], values[1:], n_factors=n_factors).fit("robust").ssr
+            )
         except ValueError:
             return np.inf
 
@@ -128,7 +137,9 @@ def main():
         tasks = (delayed(ratio)(seed, count, balanced) for seed in seeds)
         ratios = np.array(Parallel(options.n_jobs)(tasks))
         counts = [len(ratios), np.sum(ratios > _MISS), np.sum(ratios < 1 / _MISS)]
-        rows.append(["Yes" if balanced else "No", count, *counts, f"{ratios.max():.4f}"])
+        rows.append(
+            ["Yes" if balanced else "No", count, *counts, f"{ratios.max():.4f}"]
+        )
     header = ["Balanced", "Regressors", "Panels", "Missed", "Beat brute force", "Worst"]
     print_table("Sums of squares against brute force", header, rows)
 

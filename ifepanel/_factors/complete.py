@@ -4,23 +4,20 @@ import numpy as np
 
 from ifepanel._core.linalg import combine, orthonormal
 from ifepanel._core.typing import Array
-from ifepanel._factors.descent import Descent, Solution, Stopping, descend
+from ifepanel._factors.descent import Descent, Solution, Stopping, descend, distinct
 from ifepanel._factors.products import CrossProducts, DataProducts, Products
 from ifepanel._factors.scan import LONGEST_SIDE, scanned_minima
 from ifepanel._factors.starts import (
     basic_starts,
     defactored_start,
-    joint_starts,
-    scattered_starts,
+    surveyed_starts,
 )
 
 SAME_MINIMUM = 1e-7
 _SCREENING_TOL = 1e-6
 _SMALL_PANEL = 10_000
-_SCATTERED = 12
 _CLEAR_GAP = 0.5
 _ALWAYS_SCANNED, _MOST_DIPS = 64, 6
-_APART = 1e-3
 
 
 def other_minima(ssr: Array, best: float) -> tuple[float, ...]:
@@ -100,7 +97,10 @@ class CompleteSearch:
         flipped = crossed and stack.shape[2] > stack.shape[1]
         self.oriented = stack.transpose(0, 2, 1) if flipped else stack
         self.data, self.n_factors = DataProducts(stack), n_factors
-        self.products = CrossProducts(self.oriented) if crossed else self.data
+        self._inner = self.data.inner(np.zeros(1))[0]
+        self.products = (
+            CrossProducts(self.oriented, self._inner) if crossed else self.data
+        )
         self.stopping = Stopping(max(stopping.tol, _SCREENING_TOL), stopping.maxiter)
         self.runs: list[Descent] = []
         count = max(min(n_factors + 2, self.products.shorter_side - 1), n_factors)
@@ -119,21 +119,16 @@ class CompleteSearch:
         side = min(stack.shape[1:]) if len(zero) == 1 else np.inf
         if side <= _ALWAYS_SCANNED and self._scan(stack, given):
             return
-        inner = self.data.inner(np.zeros(1))[0]
+        inner, small = self._inner, stack[0].size <= _SMALL_PANEL
         defactored = defactored_start(self.oriented, inner, self._pooled)
-        self.run(
-            np.vstack([basic_starts(self.oriented, inner, zero), defactored, given])
-        )
-        doubt, structured = True, True
-        if stack[0].size > _SMALL_PANEL:
-            doubt, structured = self.doubts(stack.shape[1:])
-        if doubt or structured:
+        starts = [basic_starts(self.oriented, inner, zero), defactored, given]
+        if small:
+            starts.append(surveyed_starts(stack, inner, self.n_factors))
+        self.run(np.vstack(starts))
+        if not small and self._in_doubt(stack.shape[1:]):
             if _ALWAYS_SCANNED < side <= LONGEST_SIDE and self._scan(stack, given[:0]):
                 return
-            best = self.best()
-            centre = 0 * zero if best.runaway[0] else best.points.params[0]
-            scattered = scattered_starts(centre, _SCATTERED * doubt)
-            self.run(np.vstack([scattered, joint_starts(stack, self.n_factors)]))
+            self.run(surveyed_starts(stack, inner, self.n_factors))
         self.run_from_beyond_infinity()
 
     def _scan(self, stack: Array, given: Array) -> bool:
@@ -152,13 +147,9 @@ class CompleteSearch:
 
     def resting_places(self) -> Array:
         """The coefficients at each distinct minimum, best first."""
-        kept = [self.best().points.params[0]]
-        params = np.vstack([run.points.params[run.converged] for run in self.runs])
-        minima = self.minima()
-        for at in np.argsort(minima):
-            if np.sum((kept - params[at]) ** 2, axis=1).min() > _APART * minima[at]:
-                kept.append(params[at])
-        return np.array(kept)
+        runs = [self.best(), *(run.take(run.converged) for run in self.runs)]
+        params = np.vstack([run.points.params for run in runs])
+        return params[distinct(params, np.hstack([run.points.ssr for run in runs]))]
 
     def best(self) -> Descent:
         """The earliest converged member among those tied for the least ssr."""
@@ -173,19 +164,16 @@ class CompleteSearch:
     def minima(self) -> Array:
         return np.concatenate([[], *(r.points.ssr[r.converged] for r in self.runs)])
 
-    def doubts(self, shape: tuple[int, ...]) -> tuple[bool, bool]:
-        """Whether a better minimum is plausible, and the residuals exceed noise.
+    def _in_doubt(self, shape: tuple[int, ...]) -> bool:
+        """Whether a better minimum is plausible.
 
-        It is if the last factor is hardly stronger than the next, or if the starts
-        disagree and the residuals hold more than noise for another fit to take up.
+        It is if the last factor is hardly stronger than the next, or if the residuals
+        hold more than noise for another fit to take up.
         """
         best = self.best().points
         mix, ssr = np.append(1, -best.params[0]), float(best.ssr[0])
         last, following = self.products.decompose(0, mix, self.n_factors + 1)[0][-2:]
-        disagree = other_minima(self.runs[0].points.ssr, ssr)
-        structured = above_noise(following, ssr, shape)
-        doubt = following > _CLEAR_GAP * last or (disagree and structured)
-        return bool(doubt), structured
+        return following > _CLEAR_GAP * last or above_noise(following, ssr, shape)
 
     def run_from_beyond_infinity(self) -> None:
         """Follow a runaway round to the other side.

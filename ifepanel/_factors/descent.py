@@ -16,6 +16,7 @@ from ifepanel._factors.products import FormedResiduals, Products
 _ROUNDING = 4e-15
 _RIDGE = 1e-14
 _PATIENCE = 3
+_APART = 1e-3
 RUNAWAY = 300.0
 REVIEW_EVERY = 12
 
@@ -82,6 +83,15 @@ class Descent:
     def take(self, index: Array) -> "Descent":
         flags = self.converged[index], self.runaway[index], self.iterations[index]
         return Descent(self.points.take(index), *flags)
+
+
+def distinct(params: Array, ssr: Array) -> Array:
+    """The positions of points that lie apart from all better ones, best first."""
+    kept: list[int] = []
+    for at in np.argsort(ssr, kind="stable"):
+        if np.all(np.sum((params[kept] - params[at]) ** 2, axis=1) > _APART * ssr[at]):
+            kept.append(at)
+    return np.array(kept, dtype=int)
 
 
 def descend(
@@ -276,13 +286,10 @@ def _factors(
         pending = pending[open_]
         factors[pending] = orthonormal(image[open_])
     index = np.flatnonzero(exact)
-    for position in index:
-        values, vectors = products.decompose(
-            members[position], mix[position], width + 1
-        )
-        factors[position], slack[position] = vectors[:, :width], 0
-        gap[position] = abs(values[-1]) / max(values[width - 1], 1e-300)
     if len(index):
+        values, vectors = products.decompose_all(members[index], mix[index], width + 1)
+        factors[index], slack[index] = vectors[:, :, :width], 0
+        gap[index] = np.abs(values[:, -1]) / np.maximum(values[:, width - 1], 1e-300)
         moments[index] = products.times_residual(
             members[index], mix[index], factors[index]
         )

@@ -30,7 +30,8 @@ _SMALL_PANEL = 10_000
 _ROUNDS = 8
 _MOST_MINIMA = 6
 # Random starts go on until the best minimum has been reached so often, or run out.
-_CONFIRMED, _MOST_RANDOM = 3, 10
+_CONFIRMED, _USUAL_RANDOM, _MOST_RANDOM, _RANDOM_CELLS = 3, 10, 30, 25_000
+_MOST_EXCHANGED = 3
 
 
 class Guess(NamedTuple):
@@ -145,16 +146,30 @@ class _Search:
         following = self._leftover(best.point, 1)[0][0]
         return above_noise(following, best.point.ssr, layout.shape)
 
+    def _exchanged(self) -> Iterator[Point]:
+        """The best fit, with each of its factors in turn given up for one more."""
+        problem, point = self.problem, self.best().point
+        turn = np.linalg.eigh(point.loadings.T @ point.loadings)[1]
+        wider = np.hstack([point.factors @ turn, self._leftover(point, 1)[1]])
+        for position in range(min(self.n_factors, _MOST_EXCHANGED)):
+            yield problem.start(point.params, np.delete(wider, position, axis=1))
+
     def _random(self) -> Iterator[Point]:
-        best, rng = self.best(), np.random.default_rng(0)
-        centre = 0 * best.point.params if best.runaway else best.point.params
-        scattered = scattered_starts(centre, _MOST_RANDOM) if len(centre) else []
-        for number in range(_MOST_RANDOM):
-            if number > 1 and self.best().converged and len(self._tied()) >= _CONFIRMED:
+        layout, rng = self.problem.layout, np.random.default_rng(0)
+        # Where there are several minima, a small panel can afford a long search.
+        patience = min(_RANDOM_CELLS // layout.weights.size, _MOST_RANDOM)
+        shifts = scattered_starts(0 * self.best().point.params, _MOST_RANDOM)
+        for number in range(max(patience, _USUAL_RANDOM)):
+            best = self.best()
+            confirmed = best.converged and len(self._tied()) >= _CONFIRMED
+            if confirmed and number >= (patience if self.others() else 2):
                 return
-            params = scattered[number] if len(centre) and number % 2 else centre
-            shape = self.problem.layout.shape[1], self.n_factors
-            yield self.problem.start(params, rng.standard_normal(shape))
+            if number == 2 and self.others():
+                yield from self._exchanged()
+            params = best.point.params * (not best.runaway) + shifts[number]
+            yield self.problem.start(
+                params, rng.standard_normal((layout.shape[1], self.n_factors))
+            )
 
 
 def _completed(problem: IncompleteProblem, rank: int) -> Array:

@@ -20,9 +20,22 @@ from ifepanel._core.typing import Array
 
 _LARGEST_CROSS_PRODUCT = 3000
 _FEW_VARIABLES = 5
+_TINY = 20
 
 
-class Products(Protocol):
+class Decomposing(Protocol):
+    def decompose(self, member: int, mix: Array, count: int) -> tuple[Array, Array]:
+        """Leading eigenvalues and eigenvectors of R'R."""
+
+    def decompose_all(
+        self, members: Array, mixes: Array, count: int
+    ) -> tuple[Array, Array]:
+        pairs = zip(members, mixes, strict=True)
+        values, vectors = zip(*(self.decompose(*p, count) for p in pairs), strict=True)
+        return np.array(values), np.array(vectors)
+
+
+class Products(Decomposing, Protocol):
     """What the descent needs to know about the data."""
 
     shorter_side: int
@@ -35,9 +48,6 @@ class Products(Protocol):
 
     def overlap(self, factors: Array) -> Array:
         """(B, K, K) inner products of the regressors' X F."""
-
-    def decompose(self, member: int, mix: Array, count: int) -> tuple[Array, Array]:
-        """Leading eigenvalues and eigenvectors of R'R."""
 
     def formed(self, mix: Array) -> "FormedResiduals | None":
         """The members' R themselves, if iterating on those is cheaper."""
@@ -64,7 +74,7 @@ def transposed_times(stack: Array, loadings: Array) -> Array:
     return np.asarray(product.reshape(shape).transpose(1, 0, 3, 2))
 
 
-class FormedResiduals:
+class FormedResiduals(Decomposing):
     """Each member's R, so that finding its factors does not reread every regressor."""
 
     def __init__(self, stack: Array, mix: Array) -> None:
@@ -187,9 +197,13 @@ class SignFlipProducts(DataProducts):
 
 
 class CrossProducts(Products):
-    """Forms every A'B once; a step then costs nothing in the number of rows."""
+    """Forms every A'B once; a step then costs nothing in the number of rows.
 
-    def __init__(self, stack: Array) -> None:
+    The stack may be the data times a few orthonormal directions, which then confine the
+    factors. ``inner`` is the Gram matrix of the whole data.
+    """
+
+    def __init__(self, stack: Array, inner: Array) -> None:
         count, _, size = stack.shape
         self.shorter_side = size
         self._blocks = np.empty((count, size, count, size))
@@ -197,7 +211,7 @@ class CrossProducts(Products):
             for b in range(a + 1):
                 block = stack[a].T @ stack[b]
                 self._blocks[a, :, b], self._blocks[b, :, a] = block, block.T
-        self._inner = np.einsum("atbt->ab", self._blocks)
+        self._inner = inner
 
     @staticmethod
     def pays_off(shape: tuple[int, ...]) -> bool:
@@ -224,3 +238,12 @@ class CrossProducts(Products):
 
     def decompose(self, member: int, mix: Array, count: int) -> tuple[Array, Array]:
         return leading_eigenpairs(mix @ combine(mix, self._blocks), count)
+
+    def decompose_all(
+        self, members: Array, mixes: Array, count: int
+    ) -> tuple[Array, Array]:
+        if self.shorter_side > _TINY:
+            return super().decompose_all(members, mixes, count)
+        squares = np.einsum("ba,btas->bts", mixes, combine(mixes, self._blocks))
+        values, vectors = np.linalg.eigh(squares)
+        return values[:, ::-1][:, :count], vectors[:, :, ::-1][:, :, :count]

@@ -9,6 +9,11 @@ import numpy as np
 
 from ifepanel._core.linalg import gram, principal_components
 from ifepanel._core.typing import Array
+from ifepanel._factors.descent import Stopping, descend, distinct
+from ifepanel._factors.products import CrossProducts
+
+_MOST_SLOPES, _SPARE, _PER_SLOPE, _MOST_MINIMA = 5, 3, 24, 5
+_ROUGHLY = Stopping(1e-3, 15)
 
 
 def _regress(products: Array) -> Array:
@@ -36,26 +41,33 @@ def defactored_start(stack: Array, inner: Array, factors: Array) -> Array:
     return _regress(inner - gram(stack @ factors))
 
 
-def joint_starts(stack: Array, n_factors: int) -> Array:
-    """Least squares off the leading directions that all the variables have together.
+def surveyed_starts(stack: Array, inner: Array, n_factors: int) -> Array:
+    """The best minima when the factors must lie among the variables' main directions.
 
-    A nearly low-rank regressor can stand in for a factor, and then the true minimum
-    is a narrow valley. Only the regressors' own noise shows where it lies, so these
-    starts remove the factors and ever more of the regressors' structure.
+    A nearly low-rank regressor can stand in for a factor, so there is a minimum for
+    many a choice among those directions. Confined to them, a descent costs so little
+    that it can start from everywhere.
     """
     if stack.shape[2] > stack.shape[1]:
         stack = stack.transpose(0, 2, 1)
-    width, slopes = stack.shape[2], len(stack) - 1
-    counts = n_factors + np.unique([0, 1, 2, slopes, slopes + 1, 2 * slopes + 2])
-    counts = np.unique(np.minimum(counts, width - 1))
-    directions = principal_components(stack.reshape(-1, width), int(counts[-1]))[1]
-    inner, along = gram(stack), stack @ directions
-    return np.array([_regress(inner - gram(along[..., :count])) for count in counts])
+    size, slopes = stack.shape[2], min(len(stack) - 1, _MOST_SLOPES)
+    width = min(n_factors + slopes + _SPARE, size)
+    along = stack @ principal_components(sum(v.T @ v for v in stack), width)[1]
+    # Only the regressors' own noise shows where a narrow valley lies, so these starts
+    # remove the factors and ever more of the regressors' structure.
+    counts = range(n_factors, min(width, size - 1) + 1)
+    joint = [_regress(inner - gram(along[..., :count])) for count in counts]
+    starts = np.vstack([joint, scattered_starts(joint[-1], _PER_SLOPE * slopes)])
+    guesses = np.broadcast_to(np.eye(width, n_factors), (len(starts), width, n_factors))
+    run = descend(CrossProducts(along, inner), starts, guesses, 1.0, _ROUGHLY)
+    params, ssr = run.points.params[~run.runaway], run.points.ssr[~run.runaway]
+    return np.vstack([params[distinct(params, ssr)[:_MOST_MINIMA]], joint[-1]])
 
 
 def scattered_starts(centre: Array, count: int) -> Array:
-    """Points around a solution, at distances up to twice the outcome's length."""
-    directions = np.random.default_rng(0).standard_normal((count // 2, len(centre)))
+    """Points from a tenth to ten times the outcome's length away."""
+    directions = np.random.default_rng(0).standard_normal((count, len(centre)))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    offsets = directions * np.geomspace(0.1, 2, count // 2)[:, None]
-    return np.vstack([centre + offsets, centre - offsets])
+    # Any run of these steps spreads evenly, so a search may stop anywhere.
+    shares = np.arange(count) * 0.618 % 1
+    return np.asarray(centre + directions * 10 ** (2 * shares[:, None] - 1))

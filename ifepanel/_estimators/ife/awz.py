@@ -106,7 +106,8 @@ class AWZ(FactorMethod):
 
 
 def _s1(matrix: Array) -> float:
-    return math.sqrt(principal_components(matrix, 1)[0][0])
+    short = min(matrix, matrix.T, key=len)
+    return math.sqrt(np.linalg.eigvalsh(short @ short.T)[-1])
 
 
 def optimal_weights(regressors: Array, price: float) -> Array:
