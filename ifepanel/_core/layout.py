@@ -3,6 +3,7 @@
 Code written against :class:`Layout` serves both, so the choice is one of cost alone.
 """
 
+from ifepanel._core.linalg import row_products
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import cached_property
@@ -43,6 +44,12 @@ class Layout(ABC):
         """Each variable of a stack times ``right``."""
         products = [self.matrix(values) @ right for values in stack]
         return np.array(products).reshape(len(stack), self.shape[0], right.shape[1])
+
+    def through(self, left: Array, right: Array, columns: Array) -> Array:
+        """(weights * (left @ right.T)) @ columns, without forming that variable."""
+        shape = len(left), columns.shape[1], left.shape[1]
+        products = self.operator @ row_products(columns, right)
+        return np.asarray(np.einsum("ijk,ik->ij", products.reshape(shape), left))
 
     @cached_property
     def operator(self) -> Any:

@@ -33,6 +33,7 @@ from ifepanel._factors.reduced import TRIAL_STEPS, ReducedSystem, RowRegression,
 _ROUNDING = 1e-14
 # As shares of the sum of squares: the first ridge, and the fall that counts as near.
 _FIRST_RIDGE, _NEAR = 0.1, 3e-3
+_MOST_RIDGE = 1e6
 _SAME_BASIN = 2e-3
 _MOST_ITERATIONS = 200
 
@@ -151,6 +152,12 @@ class IncompleteProblem:
             # Below the objective's rounding error, a gain that stops falling is noise.
             stalls = stalls + 1 if 0.8 * least < step.gain < noise else 0
             least = min(least, step.gain)
+            # Only where rows are all but singular does no step work, however short.
+            if ridge > _MOST_RIDGE * self.total or not np.isfinite(step.gain):
+                break
+            if step.concave and not step.gain > noise:
+                ridge, model.inner = 100 * ridge + noise, None
+                continue
             if step.gain <= enough**2 or stalls >= 3:
                 return Attempt(point, True, False, iteration)
             if iteration == stopping.maxiter:

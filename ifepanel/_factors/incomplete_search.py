@@ -4,6 +4,7 @@ Coefficients have local minima as in a full panel, and a completed copy of the d
 shows where. With missing cells the factors also have minima of their own.
 """
 
+from ifepanel._factors.growth import grown, is_chain
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -31,7 +32,7 @@ _ROUNDS = 8
 _MOST_MINIMA = 6
 # Random starts go on until the best minimum has been reached so often, or run out.
 _CONFIRMED, _USUAL_RANDOM, _MOST_RANDOM, _RANDOM_CELLS = 3, 10, 30, 25_000
-_MOST_EXCHANGED = 3
+_MOST_EXCHANGED, _MOST_GROWN = 3, 5
 
 
 class Guess(NamedTuple):
@@ -88,6 +89,9 @@ class _Search:
         if fewer is not None:
             factors = problem.sides(fewer.loadings, fewer.factors)[1]
             yield self._extended(problem.start(fewer.params, factors))
+        if is_chain(problem.layout):
+            yield from self._grown(zero, given)
+            return
         if isinstance(problem.layout, OnGrid):
             yield from self._from_completed(zero, given)
         else:
@@ -98,6 +102,18 @@ class _Search:
             yield from self._random()
         if self.best().runaway:
             yield self._spectral(-0.02 * self.best().point.params)
+
+    def _grown(self, zero: Array, given: Array) -> Iterator[Point]:
+        """From other seeds, until two runs agree."""
+        rng = np.random.default_rng(0)
+        for params in (zero, *given):
+            yield grown(self.problem, params, self.n_factors, rng)
+        for _ in range(_MOST_GROWN):
+            best = self.best()
+            if best.converged and len(self._tied()) > 1:
+                return
+            params = best.point.params * (not best.runaway)
+            yield grown(self.problem, params, self.n_factors, rng)
 
     def _from_completed(self, zero: Array, given: Array) -> Iterator[Point]:
         problem = self.problem

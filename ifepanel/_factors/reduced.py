@@ -101,7 +101,7 @@ class ReducedSystem:
     def collect_fitted(self, by_row: Array) -> Array:
         """The slopes' part of ``collect``, for the fit of each set of row slopes."""
         across, factors = self.layout.transposed, self.rows.columns
-        parts = [_through(across, factors, slopes, self.loadings) for slopes in by_row]
+        parts = [across.through(factors, slopes, self.loadings) for slopes in by_row]
         return np.reshape(parts, (len(by_row), self.n_slopes))
 
     def respond(
@@ -114,7 +114,7 @@ class ReducedSystem:
         """
         layout, across = self.layout, self.layout.transposed
         slopes, factors = self.slopes(unknowns), self.rows.columns
-        moments = moments + _through(layout, self.loadings, slopes, factors)
+        moments = moments + layout.through(self.loadings, slopes, factors)
         image = np.einsum("tjk,tk->tj", self.columns.grams, slopes)
         if len(self.groups):
             categories = self._categories(unknowns)
@@ -122,7 +122,7 @@ class ReducedSystem:
             moments = moments + layout.matrix(weighted) @ factors
             image += across.matrix(weighted) @ self.loadings
         by_row = self.rows.solve(moments)
-        image -= _through(across, factors, by_row, self.loadings)
+        image -= across.through(factors, by_row, self.loadings)
         if not len(self.groups):
             return image.ravel(), by_row
         categories += layout.outer(
@@ -191,8 +191,3 @@ class ReducedSystem:
         return self._plan.cost_in_iterations(*widths) if min(widths) else np.inf
 
 
-def _through(layout: Layout, left: Array, right: Array, columns: Array) -> Array:
-    """(weights * (left @ right.T)) @ columns, without forming that variable."""
-    shape = len(left), columns.shape[1], left.shape[1]
-    products = layout.operator @ row_products(columns, right)
-    return np.asarray(np.einsum("ijk,ik->ij", products.reshape(shape), left))

@@ -51,7 +51,7 @@ def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
     fit = None
     for count in steps(range(most + 1), "Choosing the number of factors"):
         fit = fit_grid(
-            grid, count, Stopping(), np.array(params) if params else None, fit
+            grid, count, Stopping(), params[-1] if params else None, fit
         )
         params.append(fit.params)
         ssr.append(fit.ssr)
