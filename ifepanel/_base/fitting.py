@@ -42,6 +42,7 @@ def fit_panel(panel: Panel, request: Request, run: Run) -> Outcome:
     labels = Labels(panel, panel.used)
     method = labels.match(request.method)
     covariance = labels.match(request.covariance)
+    method.check_size(panel, covariance, bool(request.corrections))
     first = {
         name: configured(kind, request.for_corrections)
         for name, kind in request.corrections.items()

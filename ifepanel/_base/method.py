@@ -99,6 +99,10 @@ class Method(ABC, Generic[P]):
         """Refuse a panel that the method does not suit. Refits skip this."""
         return
 
+    def check_size(self, panel: P, covariance: CovarianceType, corrected: bool) -> None:
+        """Refuse, before any work, a grid that is too large for what was asked."""
+        return
+
     @abstractmethod
     def estimate(self, panel: P, context: Context) -> Estimation:
         """Estimate on a panel. A bootstrap calls this again on each of its draws."""

@@ -13,7 +13,11 @@ from ifepanel._core.parallel import batches
 from ifepanel._core.typing import Array
 
 _BLOCK_FLOATS = 2**22
-_DENSE_SHARE = 0.25
+_DENSE_SHARE, _THIN_SHARE = 0.25, 0.05
+NO_GRID = (
+    "Least squares needs no grid with cov_type='cluster_cs' or 'clustered', or with "
+    "'conley' given a distance and a bandwidth."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,11 @@ class Cells:
         if self.positions is None:
             return self.shape[0] * self.shape[1]
         return len(self.positions)
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether so few cells are observed that even matrix products skip the rest."""
+        return self.size < _THIN_SHARE * math.prod(self.shape)
 
     @cached_property
     def entities(self) -> Array:
@@ -82,14 +91,13 @@ class Cells:
 
     def check_grid(self, copies: int) -> None:
         """Refuse work that needs more N x T arrays than memory holds."""
-        area = math.prod(self.shape)
-        check_memory(
-            float(copies * area),
-            "This method's grid of {:,} entities by {:,} periods".format(*self.shape)
-            + f" ({self.size / area:.2%} of it observed)",
-            "Least squares needs no grid with cov_type='cluster_cs' or 'clustered', "
-            "or with 'conley' given a distance and a bandwidth.",
-        )
+        check_memory(float(copies * math.prod(self.shape)), self.grid_name, NO_GRID)
+
+    @property
+    def grid_name(self) -> str:
+        size = "{:,} entities by {:,} periods".format(*self.shape)
+        share = self.size / math.prod(self.shape)
+        return f"This method's grid of {size} ({share:.2%} of it observed)"
 
     def spread(self, values: Array) -> Array:
         """(..., n) values as (..., N, T), with zeros in missing cells."""

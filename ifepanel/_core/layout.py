@@ -3,7 +3,6 @@
 Code written against :class:`Layout` serves both, so the choice is one of cost alone.
 """
 
-from ifepanel._core.linalg import row_products
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import cached_property
@@ -13,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ifepanel._core.cells import Cells
+from ifepanel._core.linalg import row_products
 from ifepanel._core.typing import Array
 
 T = TypeVar("T")
@@ -82,21 +82,23 @@ class Layout(ABC):
 
 
 class OnGrid(Layout):
-    """Variables are N x T, and missing cells have no weight."""
+    """Variables are N x T, or batches of such, and missing cells have no weight."""
 
     def __init__(self, weights: Array, flipped: bool = False) -> None:
         super().__init__(weights, flipped)
 
     def matrix(self, values: Array) -> Array:
-        return values.T if self.flipped else values
+        return values.swapaxes(-1, -2) if self.flipped else values
 
     def outer(self, left: Array, right: Array) -> Array:
-        return np.asarray(
-            np.dot(right, left.T) if self.flipped else np.dot(left, right.T)
-        )
+        if self.flipped:
+            left, right = right, left
+        # With one column NumPy's product of matrices is slower than that of numbers.
+        multiply = np.multiply if left.shape[-1] == 1 else np.matmul
+        return np.asarray(multiply(left, right.swapaxes(-1, -2)))
 
     def times(self, stack: Array, right: Array) -> Array:
-        return np.asarray((stack.swapaxes(1, 2) if self.flipped else stack) @ right)
+        return np.asarray(self.matrix(stack) @ right)
 
     def _turned(self) -> Layout:
         return OnGrid(self.weights, not self.flipped)

@@ -158,13 +158,13 @@ def orthonormal(columns: Array) -> Array:
 
 def row_products(left: Array, right: Array) -> Array:
     """Each row's outer product, flattened."""
-    shape = len(left), left.shape[1] * right.shape[1]
-    return np.asarray(np.einsum("ij,ik->ijk", left, right).reshape(shape))
+    shape = *left.shape[:-1], left.shape[-1] * right.shape[-1]
+    return np.asarray(np.einsum("...j,...k->...jk", left, right).reshape(shape))
 
 
 def weighted_grams(weights: Any, basis: Array) -> Array:
     """basis' diag(w) basis, for each row w of dense or sparse ``weights``."""
-    shape = weights.shape[0], basis.shape[1], basis.shape[1]
+    shape = *basis.shape[:-2], weights.shape[0], basis.shape[-1], basis.shape[-1]
     return np.asarray(weights @ row_products(basis, basis)).reshape(shape)
 
 
@@ -175,6 +175,8 @@ def invert_grams(grams: Array) -> Array:
     """
     if not grams.size:
         return grams
+    if grams.ndim > 3:
+        return invert_grams(grams.reshape(-1, *grams.shape[-2:])).reshape(grams.shape)
     swept = grams.transpose(1, 2, 0).copy()
     scale = np.sqrt(np.einsum("jji->ji", swept))
     scale[scale == 0] = 1
@@ -272,7 +274,9 @@ def conjugate_gradients(
     for count in range(100 + 20 * len(target)):
         left = size if measure is None else residual @ measure(residual)
         if left <= tolerance**2 or count >= limit:
-            return Step(solution, gain, np.sqrt(length2), left <= tolerance**2, count)
+            return Step(
+                solution, gain, np.sqrt(length2), bool(left <= tolerance**2), count
+            )
         image = apply(direction)
         curvature = float(direction @ image)
         stride = size / curvature if curvature > 0 else np.inf

@@ -42,12 +42,12 @@ def progress_bar(
 def steps(items: Iterable[T], description: str) -> Iterator[T]:
     """The items, counted on a bar if their loop proves long."""
     total = len(items) if isinstance(items, Sized) else None
-    began, bar = monotonic(), None
+    began, bar, wanted = monotonic(), None, _WANTED.get()
     try:
         for count, item in enumerate(items):
             if bar is not None:
                 bar.update()
-            elif monotonic() - began > _QUIET_SECONDS and _WANTED.get() is not False:
+            elif wanted is not False and monotonic() - began > _QUIET_SECONDS:
                 bar = progress_bar(total, description, None, delay=0, initial=count)
             yield item
     finally:

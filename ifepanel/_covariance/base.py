@@ -107,6 +107,11 @@ class CovarianceType(ABC):
         """Compute the covariance of the coefficients."""
 
     @property
+    def _needs_grid(self) -> bool:
+        """Whether it is known to work on all N x T cells, observed or not."""
+        return not isinstance(self, ScoreCovariance)
+
+    @property
     def _resamples_entities(self) -> bool:
         return False
 

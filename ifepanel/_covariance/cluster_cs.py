@@ -3,14 +3,15 @@
 This is the package's own. docs/robust-intervals.md derives it.
 """
 
+import math
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ifepanel._core.cells import Cells
 from ifepanel._core.checks import listing, warn
+from ifepanel._core.layout import InRows
 from ifepanel._core.linalg import flatten, gram, square_root
 from ifepanel._core.parallel import batches
 from ifepanel._core.scores import Scores
@@ -21,7 +22,6 @@ from ifepanel._covariance.reference import Satterthwaite
 from ifepanel.exceptions import InferenceWarning
 
 _BLOCK_FLOATS = 2**22
-_SPARSE_SHARE = 0.1
 _MOST_LEVERAGE = 0.9
 _FEWEST_DEGREES, _FEW_ENTITIES = 4.0, 5.0
 
@@ -196,18 +196,8 @@ def entity_grams(cells: Cells, values: Array) -> Array:
 def pair_products(cells: Cells, weights: Array, resid: Array) -> Array:
     """The sum over all pairs of entities of (W_i . W_j)(E_i . E_j), as K x K."""
     (n_entities, n_periods), count = cells.shape, len(weights)
-    if cells.size < _SPARSE_SHARE * n_entities * n_periods:
-
-        def matrix(values: Array) -> Any:
-            return sparse.csr_array(
-                (values, (cells.entities, cells.periods)), cells.shape
-            )
-
-        errors = matrix(resid)
-        products = [matrix(row).T @ errors for row in weights]
-        return np.array([[(a * b).sum() for a in products] for b in products]).reshape(
-            count, count
-        )
+    if cells.is_thin:
+        return _sparse_pair_products(cells, weights, resid)
     stack, errors = cells.spread(weights), cells.spread(resid)
     total = np.zeros((count, count))
     if n_periods <= n_entities:
@@ -218,6 +208,31 @@ def pair_products(cells: Cells, weights: Array, resid: Array) -> Array:
     for k, grid in enumerate(stack):
         total[k] = flatten(stack) @ (between @ grid).ravel()
     return (total + total.T) / 2
+
+
+def _sparse_pair_products(cells: Cells, weights: Array, resid: Array) -> Array:
+    """Over the pairs of rows that share an entity, or a period if those are fewer."""
+    layout, per_period = InRows(resid, cells), np.bincount(cells.periods)
+    errors, matrices = layout.operator, [layout.matrix(row) for row in weights]
+    total = np.zeros((len(weights), len(weights)))
+    if cells.entity_counts @ cells.entity_counts <= per_period @ per_period:
+        firsts, pairs = [matrix.T.tocsr() for matrix in matrices], per_period
+        size = _BLOCK_FLOATS // min(pairs.max() * cells.entity_counts.max(), len(pairs))
+        for block in batches(len(pairs), size // max(len(weights), 1)):
+            products = [first[block] @ errors for first in firsts]
+            if products and 4 * products[0].nnz > math.prod(products[0].shape):
+                total += gram(np.array([product.toarray() for product in products]))
+            else:
+                total += np.reshape(
+                    [(a * b).sum() for a in products for b in products], total.shape
+                )
+        return total
+    transposed = errors.T.tocsr()
+    for block in batches(cells.shape[0], _BLOCK_FLOATS // cells.shape[0]):
+        between = errors[block] @ transposed
+        for j, k in zip(*np.triu_indices(len(weights)), strict=True):
+            total[j, k] += (between * (matrices[j][block] @ matrices[k].T)).sum()
+    return total + np.triu(total, 1).T
 
 
 def overlap_factor(cells: Cells) -> float:

@@ -7,7 +7,9 @@ import numpy as np
 
 from ifepanel._core.checks import check_integer
 from ifepanel._core.linalg import combine
+from ifepanel._core.progress import steps
 from ifepanel._core.scores import Scores
+from ifepanel._core.typing import Array
 from ifepanel._covariance.base import Estimate, ScoreCovariance
 from ifepanel._covariance.context import Context
 from ifepanel._covariance.plugin.models import SPATIAL_MODELS
@@ -19,9 +21,10 @@ from ifepanel._covariance.plugin.rule import (
     read_bandwidth,
 )
 from ifepanel._covariance.sandwich import repair, sandwich
-from ifepanel._covariance.weights import metric_for, period_weights
-from ifepanel._space.geometry import across_places, check_informative
-from ifepanel._space.kernels import KernelLike, get_kernel
+from ifepanel._covariance.weights import metric_for
+from ifepanel._space.geometry import across_places, check_informative, subset
+from ifepanel._space.kernels import Kernel, KernelLike, get_kernel
+from ifepanel._space.metrics import CorrelationMetric, Metric
 from ifepanel._space.smoothers import reach_notes
 
 
@@ -66,6 +69,11 @@ class Conley(ScoreCovariance):
     lags: int = 0
     kernel: KernelLike = "rectangular"
 
+    @property
+    def _needs_grid(self) -> bool:
+        automatic = read_bandwidth("bandwidth", self.bandwidth) is None
+        return automatic or not isinstance(self.distance, Metric)
+
     def _ignores_serial(self, scores: Scores) -> bool:
         return not self.lags
 
@@ -89,12 +97,10 @@ class Conley(ScoreCovariance):
                 time_bandwidth=0,
             ).space
             notes.append(describe_rule("the bandwidth", model, layout, kernel))
-        cov = sandwich(fit, across_places(metric, kernel, bandwidth))
+        cov = _same_period(fit, metric, kernel, bandwidth)
         notes += reach_notes(metric, kernel, bandwidth)
         if lags:
-            own_lags = period_weights(fit, "bartlett", lags + 1)
-            # Both sums hold each cell's own square.
-            cov += sandwich(fit, None, own_lags) - sandwich(fit)
+            cov += _own_lags(fit, lags)
         cov, repairs = repair(fit, cov)
         details = {
             "Distance": metric.name,
@@ -103,3 +109,32 @@ class Conley(ScoreCovariance):
             "Lags": str(lags),
         }
         return Estimate(cov, {"bandwidth": bandwidth}, details, (*notes, *repairs))
+
+
+def _same_period(
+    scores: Scores, metric: Metric, kernel: Kernel, bandwidth: float
+) -> Array:
+    """In a thin panel, neighbours are sought only among each period's own entities."""
+    cells = scores._cells
+    if not cells.is_thin or isinstance(metric, CorrelationMetric):
+        return sandwich(scores, across_places(metric, kernel, bandwidth))
+    influence, order = scores.row_influence(), np.argsort(cells.periods, kind="stable")
+    cov, ends = np.zeros(scores.bread.shape), np.bincount(cells.periods).cumsum()
+    for rows in steps(
+        [r for r in np.split(order, ends) if len(r)], "Summing over periods"
+    ):
+        smooth = across_places(subset(metric, cells.entities[rows]), kernel, bandwidth)
+        cov += influence[:, rows] @ smooth(influence[:, rows].T)
+    return (cov + cov.T) / 2
+
+
+def _own_lags(scores: Scores, lags: int) -> Array:
+    """The terms of each entity's pairs of different periods."""
+    cells, influence = scores._cells, scores.row_influence()
+    times = cells.calendar("The option lags")[cells.periods]
+    cov = np.zeros(scores.bread.shape)
+    for back in range(1, min(lags + 1, cells.entity_counts.max())):
+        weights = np.maximum(1 - (times[back:] - times[:-back]) / (lags + 1), 0)
+        weights *= cells.entities[back:] == cells.entities[:-back]
+        cov += (influence[:, back:] * weights) @ influence[:, :-back].T
+    return cov + cov.T

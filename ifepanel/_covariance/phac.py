@@ -101,6 +101,10 @@ class PanelHAC(ScoreCovariance):
     def _ignores_serial(self, scores: Scores) -> bool:
         return self.time_bandwidth == 0
 
+    @property
+    def _needs_grid(self) -> bool:
+        return True
+
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         metric, kernel = metric_for(fit, self.distance), get_kernel(self.kernel)
         fixed_b = check_flag("fixed_b", self.fixed_b)

@@ -63,6 +63,10 @@ class UnknownClusters(ScoreCovariance):
     def _ignores_serial(self, scores: Scores) -> bool:
         return self.lags == 0
 
+    @property
+    def _needs_grid(self) -> bool:
+        return True
+
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         cells, (n_entities, n_periods) = fit._cells, fit.shape
         constant = read_constant(self.threshold)

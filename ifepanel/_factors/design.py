@@ -133,10 +133,10 @@ class Design:
         """The same design on the N x T grid; an error if memory cannot hold that."""
         if (cells := self.rows) is None:
             return self
+        self.check_grid()
         weights = self.weights
-        if cells.positions is not None:
-            cells.check_grid(_WORKING_COPIES * (len(self.x) + 2))
-            weights = np.ones(cells.size) if weights is None else weights
+        if weights is None and cells.positions is not None:
+            weights = np.ones(cells.size)
         effects = replace(
             self.effects, groups=cells.spread(self.effects.groups), unfolded=None
         )
@@ -148,6 +148,9 @@ class Design:
             effects=effects,
             rows=None,
         )
+
+    def check_grid(self) -> None:
+        self.cells.check_grid(_WORKING_COPIES * (len(self.x) + 2))
 
     def held_for(self, n_factors: int) -> "Design":
         """The design in the form on which least squares is cheaper."""

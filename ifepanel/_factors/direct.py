@@ -83,7 +83,7 @@ class Plan:
 
     @property
     def _is_dense(self) -> bool:
-        return 3 * self._width > self._layout.shape[1]
+        return bool(3 * self._width > self._layout.shape[1])
 
     @cached_property
     def _weights(self) -> Any:

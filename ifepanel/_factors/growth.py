@@ -4,10 +4,13 @@ There the principal components settle on a few periods and vanish in the rest. S
 factors are found in one neighbourhood, and carried outward by regressions.
 """
 
+from itertools import count
+
 import numpy as np
 
 from ifepanel._core.layout import Layout
 from ifepanel._core.linalg import combine, orthonormal
+from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._factors.incomplete import IncompleteProblem, Point
 from ifepanel._factors.reduced import RowRegression
@@ -34,14 +37,16 @@ def grown(
 ) -> Point:
     """Alternate regressions on the part reached so far, from a random column."""
     layout, across = problem.layout, problem.layout.transposed
-    values = layout.matrix(layout.weights * combine(np.append(1, -params), problem.stack))
+    values = layout.matrix(
+        layout.weights * combine(np.append(1, -params), problem.stack)
+    )
     row_totals, totals = layout.operator.sum(axis=1), across.operator.sum(axis=1)
     near = _shared(layout, 1.0 * rng.multinomial(1, totals / totals.sum()))
     reached, ease = near >= near.max() / 2, 1.0
     known, width = problem.known_factors, n_factors + problem.known_factors.shape[1]
     slopes = np.zeros((len(totals), n_factors + problem.known_loadings.shape[1]))
     slopes[:, :n_factors] = rng.standard_normal((len(totals), n_factors))
-    for number in range(_SEED_ROUNDS + len(totals)):
+    for number in steps(count(), "Linking the periods"):
         mask = reached[:, None]
         basis = orthonormal(np.hstack([known, slopes[:, :n_factors]]) * mask)
         rows, effects = RowRegression(basis, layout), slopes[:, n_factors:]
@@ -52,7 +57,9 @@ def grown(
         sides = np.hstack([by_row[:, width - n_factors :], problem.known_loadings])
         sides *= joined[:, None]
         # The first columns of the basis are the known factors, as far as reached.
-        own = np.linalg.lstsq(known * mask, basis[:, : width - n_factors], rcond=None)[0]
+        own = np.linalg.lstsq(known * mask, basis[:, : width - n_factors], rcond=None)[
+            0
+        ]
         slopes = RowRegression(sides, across).solve(
             values.T @ sides
             - across.through(known @ own, by_row[:, : width - n_factors], sides)

@@ -8,6 +8,7 @@ basin, and Newton near one, where weak factors would make it slow.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -135,7 +136,7 @@ class IncompleteProblem:
         ridge, earlier = _FIRST_RIDGE * point.ssr * (1e-3 if near else 1), point.ssr
         bound = RUNAWAY * np.sqrt(self.total) + 10 * np.linalg.norm(point.params)
         to_beat = min((rival.point.ssr for rival in rivals), default=np.inf)
-        model, stalls, least = _Quadratic(self, point), 0, np.inf
+        model, stalls, least = Quadratic(self, point), 0, np.inf
         for iteration in range(stopping.maxiter + 1):
             if np.linalg.norm(point.params) > bound:
                 return Attempt(point, False, True, iteration)
@@ -171,7 +172,7 @@ class IncompleteProblem:
             if fall > -noise:
                 point, model = (
                     trial,
-                    _Quadratic(
+                    Quadratic(
                         self, trial, model.reusable(step) if stride >= 1 else None
                     ),
                 )
@@ -180,7 +181,7 @@ class IncompleteProblem:
         return Attempt(point, False, False, iteration)
 
 
-class _Quadratic:
+class Quadratic:
     """The objective's local model; unknowns are the coefficients, then the rest.
 
     A ridge holds back the coefficients and the factors, both of which are of order one.
@@ -234,7 +235,8 @@ class _Quadratic:
         """The squared length of what the ridge holds back."""
         return float(self._held @ step**2) + 1e-300
 
-    def _preconditioner(self, ridge: float) -> Solver:
+    def preconditioner(self, ridge: float) -> Solver:
+        """For one gradient, or for each row of a matrix."""
         system, count = self.system, self.count
         if self.inner is None:
             block = np.diag(ridge * (np.arange(system.loadings.shape[1]) < self.width))
@@ -248,9 +250,9 @@ class _Quadratic:
         inverse = vectors / (np.abs(values) + ridge + 1e-14) @ vectors.T
 
         def precondition(gradient: Array) -> Array:
-            rest = gradient[count:]
-            params = inverse @ (gradient[:count] - solved @ rest)
-            return np.concatenate([params, inner(rest) - params @ solved])
+            rest = gradient[..., count:]
+            params = (gradient[..., :count] - rest @ solved.T) @ inverse
+            return np.concatenate([params, inner(rest) - params @ solved], axis=-1)
 
         return precondition
 
@@ -269,13 +271,13 @@ class _Quadratic:
         return np.concatenate([own, image]) + ridge * self._held * step
 
     @cached_property
-    def _resid(self) -> Array:
-        return self.problem.layout.matrix(self.point.weighted_resid)  # type: ignore[no-any-return]
+    def _resid(self) -> Any:
+        return self.problem.layout.matrix(self.point.weighted_resid)
 
     def step(self, ridge: float, newton: bool, enough: float) -> Step:
         """Newton's step if asked for and the model is convex; else Gauss-Newton's."""
         problem, gradient = self.problem, self._gradient
-        precondition = self._preconditioner(ridge)
+        precondition = self.preconditioner(ridge)
         slope = np.sqrt(abs(gradient @ precondition(gradient)))
         forcing = min(0.1, np.sqrt(slope / np.sqrt(self.point.ssr + 1e-300)))
         tolerance = max(forcing * slope, min(0.3 * enough, 0.5 * slope))

@@ -4,7 +4,6 @@ Coefficients have local minima as in a full panel, and a completed copy of the d
 shows where. With missing cells the factors also have minima of their own.
 """
 
-from ifepanel._factors.growth import grown, is_chain
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,6 +21,7 @@ from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._factors.complete import CompleteSearch, above_noise, other_minima
 from ifepanel._factors.descent import Solution, Stopping
+from ifepanel._factors.growth import grown, is_chain
 from ifepanel._factors.incomplete import Attempt, IncompleteProblem, Point
 from ifepanel._factors.standard import Standardised
 from ifepanel._factors.starts import scattered_starts

@@ -3,6 +3,7 @@
 Each row's slopes are eliminated exactly, which leaves a system for the shorter side.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -12,7 +13,6 @@ from ifepanel._core.layout import Layout, OnGrid
 from ifepanel._core.linalg import (
     invert_grams,
     orthonormal,
-    row_products,
     weighted_grams,
 )
 from ifepanel._core.typing import Array
@@ -26,7 +26,7 @@ _SMALL_SYSTEM, _SMALL_PANEL = 250, 20_000
 
 
 class RowRegression:
-    """Each row's own weighted regression on the same columns."""
+    """Each row's own weighted regression on the same columns, or on each of a batch."""
 
     def __init__(self, columns: Array, weights: Array | Layout) -> None:
         self.columns = columns
@@ -38,9 +38,17 @@ class RowRegression:
     def inverses(self) -> Array:
         return invert_grams(self.grams)
 
+    def take(self, members: Array) -> "RowRegression":
+        """Part of a batch, given by sorted positions."""
+        if len(members) == len(self.columns):
+            return self
+        part = copy.copy(self)
+        part.columns, part.inverses = self.columns[members], self.inverses[members]
+        return part
+
     def solve(self, moments: Array) -> Array:
         """Slopes, given each row's weighted products with the columns."""
-        return np.asarray(np.einsum("ijk,...ik->...ij", self.inverses, moments))
+        return np.asarray(np.einsum("...ijk,...ik->...ij", self.inverses, moments))
 
     def fit(self, values: Array) -> tuple[Array, Array]:
         """Unweighted residuals and slopes."""
@@ -189,5 +197,3 @@ class ReducedSystem:
         """How many iterations cost as much as ``direct``; infinite if it is no use."""
         widths = self.rows.columns.shape[1], self.loadings.shape[1]
         return self._plan.cost_in_iterations(*widths) if min(widths) else np.inf
-
-

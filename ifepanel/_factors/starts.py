@@ -7,7 +7,7 @@ depends on the units of a variable.
 
 import numpy as np
 
-from ifepanel._core.linalg import gram, principal_components
+from ifepanel._core.linalg import gram, leading_eigenpairs
 from ifepanel._core.typing import Array
 from ifepanel._factors.descent import Stopping, descend, distinct
 from ifepanel._factors.products import CrossProducts
@@ -52,7 +52,9 @@ def surveyed_starts(stack: Array, inner: Array, n_factors: int) -> Array:
         stack = stack.transpose(0, 2, 1)
     size, slopes = stack.shape[2], min(len(stack) - 1, _MOST_SLOPES)
     width = min(n_factors + slopes + _SPARE, size)
-    along = stack @ principal_components(sum(v.T @ v for v in stack), width)[1]
+    along = (
+        stack @ leading_eigenpairs(np.sum([v.T @ v for v in stack], axis=0), width)[1]
+    )
     # Only the regressors' own noise shows where a narrow valley lies, so these starts
     # remove the factors and ever more of the regressors' structure.
     counts = range(n_factors, min(width, size - 1) + 1)

@@ -38,7 +38,7 @@ class _Subset(Metric):
         return distances
 
 
-def _subset(metric: Metric, rows: Array) -> Metric:
+def subset(metric: Metric, rows: Array) -> Metric:
     if isinstance(metric, EuclideanMetric):
         return replace(metric, points=metric.points[rows])
     if isinstance(metric, GraphMetric):
@@ -109,7 +109,7 @@ def patches(metric: Metric) -> list[tuple[Array, Array]]:
     from_centres = metric.between(_evenly_spaced(metric.size, count))
     groups = np.argsort(from_centres, axis=1, kind="stable")[:, :PATCH_SIZE]
     return [
-        (rows, _subset(metric, rows).between(np.arange(PATCH_SIZE))) for rows in groups
+        (rows, subset(metric, rows).between(np.arange(PATCH_SIZE))) for rows in groups
     ]
 
 

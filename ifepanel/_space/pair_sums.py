@@ -56,6 +56,10 @@ class PairBlock:
         """``products`` of (i, k) plus those of (k, i)."""
         if left is right:
             return 2 * self.products(left, left)
+        if self._window is not None and self._window[0] == self._window[1]:
+            rows, _, cells = self._window
+            square = left[rows] @ right[rows].T
+            return np.asarray((square + square.T).take(cells))
         return self.products(np.hstack([left, right]), np.hstack([right, left]))
 
 

@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ifepanel import InferenceWarning, simulate
-from ifepanel._covariance import cluster_cs
-from tests.support import TWO_WAY, assert_same, make_panel, model, wide
+from tests.support import TWO_WAY, make_panel, model, wide
 
 
 def regional(n, t, missing=0.0):
@@ -79,13 +78,6 @@ def test_a_joint_test_of_equal_entities_is_hotellings():
     test = result.f_test(np.eye(3))
     assert test.df_denom == 13
     assert test.pvalue == pytest.approx(stats.f.sf(test.fvalue * 13 / 15, 3, 13))
-
-
-def test_sparse_products_equal_dense_ones(monkeypatch):
-    built = model(regional(30, 12, 0.3), TWO_WAY + " + 1", 0)
-    dense = built.fit("cluster_cs")
-    monkeypatch.setattr(cluster_cs, "_SPARSE_SHARE", 1)
-    assert_same(built.fit("cluster_cs"), dense, 1e-12)
 
 
 def test_it_covers_where_clustering_does_not():

@@ -62,8 +62,9 @@ class Side:
 
     def exposure(self, slopes: Array) -> Array:
         """(N, T or 1) weighted residuals of one regressor's slopes on one factor."""
-        values = np.broadcast_to(slopes, self._root.shape[::-1])
-        return np.asarray(self._regression.fit(values)[0].T * self._root)
+        regression = self._regression
+        fitted = regression.solve(regression.weights @ (self.basis * slopes[:, None]))
+        return np.asarray((slopes[:, None] - self.basis @ fitted.T) * self._root)
 
     def contract(self, moments: Array, factor: int) -> Array:
         """Each regressor's inner product of its exposure with (N, T) ``moments``."""

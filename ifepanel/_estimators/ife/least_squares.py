@@ -1,5 +1,6 @@
 """Least squares as a method, and what all the methods with factors share."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ifepanel._base.correction import CORRECTIONS
 from ifepanel._base.method import Estimation, Method
+from ifepanel._core.cells import NO_GRID
 from ifepanel._core.checks import listing, warn
 from ifepanel._core.options import NOT_AN_OPTION
 from ifepanel._core.typing import Array
@@ -21,6 +23,7 @@ from ifepanel._factors.design import is_nested
 from ifepanel._factors.fit import Fit
 from ifepanel.exceptions import InferenceWarning
 
+_LARGE_GRID = 5_000_000
 _CROWDED = 0.1
 _SHARE_OF_NICKELL = 0.25
 _OVERCROWDED = 0.6
@@ -54,6 +57,16 @@ class FactorMethod(Method[FactorPanel]):
     @property
     def stopping(self) -> Stopping:
         return read_stopping(self.tol, self.maxiter)
+
+    def check_size(
+        self, panel: FactorPanel, covariance: CovarianceType, corrected: bool
+    ) -> None:
+        if isinstance(self, LeastSquares) and not (corrected or covariance._needs_grid):
+            return
+        cells = panel.rows.index.cells
+        if panel.n_factors and cells.is_thin and math.prod(cells.shape) > _LARGE_GRID:
+            raise MemoryError(f"{cells.grid_name} would take hours. {NO_GRID}")
+        panel.grid.compact.check_grid()
 
     def least_squares(self, panel: FactorPanel) -> Fit:
         return panel.least_squares(self.tol, self.maxiter, self.start_params)

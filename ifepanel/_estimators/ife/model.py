@@ -7,6 +7,8 @@ import pandas as pd
 from ifepanel._base.model import PanelModel, formula_namespace
 from ifepanel._core.checks import check_flag
 from ifepanel._core.options import merge_options
+from ifepanel._core.parallel import check_parallel_options
+from ifepanel._core.progress import showing
 from ifepanel._core.typing import DEFAULT_SEED, Seed
 from ifepanel._data.grid import read_effects
 from ifepanel._data.reading import RowOptions
@@ -171,8 +173,12 @@ class PanelIFE(PanelModel[FactorPanel], kind="PanelIFE"):
         """``has_constant`` as a number, for statsmodels."""
         return int(self.has_constant)
 
-    def select_n_factors(self, max_factors: int | None = None) -> pd.DataFrame:
+    def select_n_factors(
+        self, max_factors: int | None = None, *, progress: bool | None = None
+    ) -> pd.DataFrame:
         """Every criterion and the least-squares coefficients, by number of factors.
+
+        A long run shows a progress bar, unless ``progress`` is False.
 
         Returns
         -------
@@ -190,7 +196,9 @@ class PanelIFE(PanelModel[FactorPanel], kind="PanelIFE"):
         2
         """
         most = self._panel.max_factors if max_factors is None else max_factors
-        return selection_table(self._panel.grid, most)
+        check_parallel_options(None, progress)
+        with showing(progress):
+            return selection_table(self._panel.grid, most)
 
     def fit(
         self,

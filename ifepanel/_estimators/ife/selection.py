@@ -50,9 +50,7 @@ def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
     ssr, unconverged = [], []
     fit = None
     for count in steps(range(most + 1), "Choosing the number of factors"):
-        fit = fit_grid(
-            grid, count, Stopping(), params[-1] if params else None, fit
-        )
+        fit = fit_grid(grid, count, Stopping(), params[-1] if params else None, fit)
         params.append(fit.params)
         ssr.append(fit.ssr)
         unconverged += [count] * (not fit.converged)

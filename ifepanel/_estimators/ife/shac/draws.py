@@ -12,10 +12,12 @@ import numpy as np
 from ifepanel._core.linalg import (
     combine,
     flatten,
+    gram,
     invert_triangular,
     orthonormal,
     subtract_product,
 )
+from ifepanel._core.parallel import batches
 from ifepanel._core.typing import Array
 from ifepanel._estimators.ife.incidental import Side
 from ifepanel._factors.descent import Solution, Stopping, descend
@@ -23,8 +25,11 @@ from ifepanel._factors.fit import Fit
 from ifepanel._factors.incomplete import IncompleteProblem
 from ifepanel._factors.least_squares import assemble
 from ifepanel._factors.products import SignFlipProducts, times, transposed_times
+from ifepanel._factors.refits import NearbyFits
 from ifepanel._factors.standard import standardise
 from ifepanel._space.pair_sums import PairBlock, PairGrid
+
+_BATCH_CELLS = 2**17
 
 
 @dataclass(frozen=True)
@@ -73,8 +78,11 @@ class WildBootstrap:
         self.problem = replace(problem, pooled=np.zeros_like(problem.pooled))
 
     def __call__(self, signs: Array) -> Statistics:
-        on_grid = self.design.scales is not None and self.factors.size
-        draws = self._grid_draws(signs) if on_grid else map(self._general_draw, signs)
+        draws: Iterator[Draw] = map(self._general_draw, signs)
+        if self.factors.size and self.design.scales is not None:
+            draws = self._grid_draws(signs)
+        elif self.factors.size and not len(self.design.effects.groups):
+            draws = self._nearby_draws(signs)
         rows = [(self._corrected(d), self._variances(d), d.converged) for d in draws]
         return Statistics(*(np.array(column) for column in zip(*rows, strict=True)))
 
@@ -96,6 +104,12 @@ class WildBootstrap:
                     variances[:, k, j] = variances[:, j, k] = variances[:, j, k] + total
         return variances
 
+    @property
+    def _standard_tested(self) -> Array:
+        """The tested combinations, of the solvers' coefficients."""
+        tested, problem = self.tested[:, self.design.slopes], self.problem
+        return np.asarray(tested @ invert_triangular(problem.factor) * problem.length)
+
     def _grid_draws(self, signs: Array) -> Iterator[Draw]:
         """All draws descend together, from the original fit, on the stored data."""
         design, problem = self.design, self.problem
@@ -113,8 +127,7 @@ class WildBootstrap:
         guesses = np.broadcast_to(factors, (len(signs), *factors.shape))
         descent = descend(products, starts, guesses, 0.0, self.stopping)
         points = descent.points
-        tested = self.tested[:, design.slopes] @ invert_triangular(problem.factor)
-        tested = tested * problem.length
+        tested = self._standard_tested
         combinations = tested @ np.linalg.pinv(points.hessian, hermitian=True)
         mixes = np.column_stack([np.ones(len(signs)), -points.params])
         yield from map(
@@ -123,6 +136,29 @@ class WildBootstrap:
             points.params @ tested.T,
             descent.converged,
         )
+
+    def _nearby_draws(self, signs: Array) -> Iterator[Draw]:
+        """With missing cells. A draw that strays far from the fit is refitted alone."""
+        design, tested = self.design, self._standard_tested
+        stack = design.unweigh(self.problem.stack).copy()
+        resid, common = (
+            stack[0].copy(),
+            self.loadings @ self.factors.T / self.problem.length,
+        )
+        stack[0] += common
+        problem = IncompleteProblem(stack, design.layout, design.effects)
+        factors = problem.sides(self.loadings, self.factors)[1]
+        refit = NearbyFits(problem, factors, self.stopping.tol)
+        for part in batches(len(signs), _BATCH_CELLS // resid.size):
+            fits = refit(resid * signs[part, None] + common)
+            for own, fit in zip(signs[part], fits, strict=True):
+                if fit is None:
+                    yield self._general_draw(own)
+                    continue
+                basis = np.hstack([fit.loadings, design.effects.known_loadings])
+                side = Side(fit.resid, design.root_weights, basis, fit.entity_slopes)
+                rows = tested @ np.linalg.pinv(gram(fit.projected), hermitian=True)
+                yield _draw(side, fit.projected, rows, tested @ fit.params, True)
 
     def _general_draw(self, signs: Array) -> Draw:
         design, problem = self.design, self.problem
@@ -147,7 +183,10 @@ class WildBootstrap:
             self.stopping.tol,
             check=False,
         )
-        return _fit_draw(fit, self.tested)
+        rows, estimate = self.tested @ fit.bread, self.tested @ fit.params
+        return _draw(
+            Side.cross_section(fit), fit.projected, rows, estimate, fit.converged
+        )
 
 
 class _GridDraws:
@@ -198,17 +237,20 @@ class _GridDraws:
         return Draw(estimate, influence, pair_terms, converged)
 
 
-def _fit_draw(fit: Fit, tested: Array) -> Draw:
-    side, combinations = Side.cross_section(fit), tested @ fit.bread
-    factors, empty = range(fit.n_factors), np.zeros((len(fit.resid), 0))
-    levered = np.hstack([empty, *(fit.resid * side.leverage(j) for j in factors)])
+def _draw(
+    side: Side, projected: Array, combinations: Array, estimate: Array, converged: bool
+) -> Draw:
+    """``combinations`` holds the tested rows times the bread."""
+    resid = side.resid
+    factors, empty = range(side.slopes.shape[2]), np.zeros((len(resid), 0))
+    levered = np.hstack([empty, *(resid * side.leverage(j) for j in factors)])
     exposed = [
-        np.hstack([empty, *(fit.resid * side.exposure(slopes[:, j]) for j in factors)])
+        np.hstack([empty, *(resid * side.exposure(slopes[:, j]) for j in factors)])
         for slopes in combine(combinations, side.slopes)
     ]
     return Draw(
-        tested @ fit.params,
-        combine(combinations, fit.projected) * fit.resid,
+        estimate,
+        combine(combinations, projected) * resid,
         lambda block: np.array([block.both_ways(v, levered) for v in exposed]),
-        fit.converged,
+        converged,
     )
