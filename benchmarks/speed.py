@@ -2,8 +2,8 @@
 
 python benchmarks/speed.py [name of a group ...]
 
-Needs the ``benchmark`` extra, about 5 GB, and a machine that is otherwise idle. The group
-``penn`` needs IFEPANEL_DATA.
+Needs the ``benchmark`` extra, about 5 GB, and a machine that is otherwise idle. The
+group ``penn`` needs IFEPANEL_DATA.
 """
 
 import os

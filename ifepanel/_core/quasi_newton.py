@@ -32,8 +32,8 @@ def minimise_all(
 ) -> tuple[Array, Array]:
     """L-BFGS on a sum of squares for each row of ``starts``: the points, and success.
 
-    ``evaluate(members, points)`` gives the sums, and minus half their gradients. A member
-    stops when a step would lower its sum by the share ``tol`` squared.
+    ``evaluate(members, points)`` gives the sums, and minus half their gradients. A
+    member stops when a step would lower its sum by the share ``tol`` squared.
     """
     found, converged = starts.copy(), np.zeros(len(starts), dtype=bool)
     members, points = np.arange(len(starts)), starts

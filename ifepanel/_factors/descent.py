@@ -107,7 +107,8 @@ def descend(
     The step is D^-1 <X, E>, halved until the objective falls. Secant updates add
     the curvature that D omits, which is large when a factor is weak. With
     ``to_beat`` the members are rivals, and one that falls too slowly to pass that
-    sum of squares, or a finished rival's, is given up.
+    sum of squares, or a finished rival's, is given up; so is one that catches up with
+    a better one.
     """
     count, width = starts.shape
     members = np.arange(count)
@@ -134,6 +135,8 @@ def descend(
         settled = (gain <= enough) | (stalls[active] >= _PATIENCE)
         converged[active] = settled & ~runaway[active]
         moving = ~settled & ~runaway[active]
+        if to_beat is not None and count > 1:
+            moving &= ~_overtaken(here, points)
         if to_beat is not None and iteration and iteration % REVIEW_EVERY == 0:
             best = points.ssr[converged].min(initial=to_beat)
             moving &= may_overtake(here.ssr, earlier[active], best)
@@ -160,6 +163,12 @@ def descend(
         points.put(active[better], trial.take(better))
         iterations[active] += 1
     return Descent(points, converged, runaway, iterations)
+
+
+def _overtaken(here: Points, rivals: Points) -> Array:
+    gaps = np.sum((here.params[:, None] - rivals.params) ** 2, axis=2)
+    behind = here.ssr[:, None] > rivals.ssr
+    return np.asarray(np.any(behind & (gaps < _APART * rivals.ssr), axis=1))
 
 
 def may_overtake(ssr: Any, earlier: Any, best: float) -> Any:

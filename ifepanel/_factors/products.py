@@ -106,7 +106,9 @@ class DataProducts(Products):
         return np.broadcast_to(self._inner, (len(members), *self._inner.shape))
 
     def times_residual(self, members: Array, mix: Array, factors: Array) -> Array:
-        loadings = np.einsum("anbr,ba->nbr", times(self.stack, factors), mix)
+        count, _, width = factors.shape
+        scaled = np.repeat(mix.T, width, axis=1)[:, None] * _columns(factors)
+        loadings = (self.stack @ scaled).sum(axis=0).reshape(-1, count, width)
         return transposed_times(self.stack, loadings)
 
     def overlap(self, factors: Array) -> Array:

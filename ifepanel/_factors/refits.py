@@ -29,7 +29,7 @@ class Refitted(NamedTuple):
 
 
 class NearbyFits:
-    """The problem is on the grid and has no categories; ``factors`` are its columns'."""
+    """For a problem on the grid with no categories, and its columns' ``factors``."""
 
     def __init__(self, problem: IncompleteProblem, factors: Array, tol: float) -> None:
         self.problem, self.tol, self.layout = problem, tol, problem.layout

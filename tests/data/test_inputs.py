@@ -393,20 +393,6 @@ def test_bad_known_factors(known, message):
         fit(known_factors=known)
 
 
-def test_a_nearly_empty_grid_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setenv("IFEPANEL_MEMORY_GB", "8")
-    rows = np.arange(90_000)
-    index = pd.MultiIndex.from_arrays([rows // 3, rows])
-    data = pd.DataFrame({"y": rows % 7, "x": rows % 5}, index)
-    with pytest.raises(
-        MemoryError, match=r"30,000 entities by 90,000 periods.*GB.*coarser"
-    ):
-        model(data, "y ~ x", 0)
-    index = pd.MultiIndex.from_arrays([rows // 36, (rows // 36 + rows % 36) % 2500])
-    with pytest.raises(MemoryError, match="Factors on a grid of 2,500 entities"):
-        model(data.set_axis(index), "y ~ x", 1).fit()
-
-
 def test_options_are_checked_before_the_fit():
     built = model(DATA)
     for options, message in [

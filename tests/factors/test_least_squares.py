@@ -1,3 +1,6 @@
+import importlib
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +11,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ifepanel import PanelIFE
 from ifepanel._factors.design import Design
 from ifepanel._factors.products import CrossProducts
+from ifepanel._factors.scan import scanned_minima
+from ifepanel._factors.standard import Standardised
 from tests import literal
 from tests.support import TWO_WAY, assert_same, make_panel, model, wide
 
@@ -241,3 +246,25 @@ def test_a_nearly_low_rank_regressor_does_not_trap_the_search(seed):
     tails = np.linalg.svd(y - slopes * x, compute_uv=False)[:, 3:]
     found = PanelIFE(y.T, x.T[None], n_factors=3).fit("robust")
     assert found.ssr <= np.sum(tails**2, axis=1).min()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_scan_alone_brackets_the_minimum(seed):
+    rng = np.random.default_rng(seed)
+    parts = rng.normal(size=(3, 14, 1)) * rng.normal(size=(3, 1, 11))
+    stack = np.tensordot(rng.normal(size=(2, 3)), parts, 1)
+    stack = Standardised.of(stack + 0.05 * rng.normal(size=stack.shape)).stack
+
+    def ssr(slopes):
+        resid = stack[0] - slopes[:, None, None] * stack[1]
+        return np.sum(np.linalg.svd(resid, compute_uv=False)[:, 2:] ** 2, axis=1)
+
+    dips, finished = scanned_minima(stack, 2)
+    fine = np.tan(np.linspace(-1.57, 1.57, 4001))
+    assert finished and ssr(dips[0])[0] <= ssr(fine).min() * (1 + 1e-6)
+
+
+@pytest.mark.parametrize(("seed", "balanced"), [(20, True), (73, True), (82, False)])
+def test_narrow_minima_with_three_regressors(seed, balanced, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    assert importlib.import_module("minima").ratio(seed, 3, balanced) < 1 + 1e-6
