@@ -34,7 +34,7 @@ PARTS = {
     "older": ["shac", "shac_refined", "phac", "gls"],
 }
 # Four batches of so many replications each.
-SIZES = {"damped": 250, "new": 250, "older": 10}
+SIZES = {"damped": 250, "new": 250, "older": 3}
 
 
 def is_unbalanced(cell):

@@ -63,7 +63,7 @@ def replicate(args, n_periods, number):
     sample = select_rows(rows, outcome, exog, entity, period)
     weights, discrete = np.full(rows.sum(), 1 / len(rows)), np.array([False])
     targets = [Coefficients(sample)] + [
-        AverageEffects(sample, link, points, weights, discrete)
+        AverageEffects(sample, link, weights, points, discrete)
         for points in (np.full_like(sample.exog, exog.mean()), sample.exog)
     ]
     fit = maximize(sample, link)

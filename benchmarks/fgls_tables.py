@@ -123,7 +123,7 @@ def divorce():
             weights="stpop",
             entity_trends=trends,
         )
-        ols = model.fit("threshold", lags=3)
+        ols = model.fit("threshold", threshold=0.2, lags=3)
         fgls = model.fit("fgls", threshold=constant, lags=3)
         ours = np.array([ols.params, ols.bse, fgls.params, fgls.bse])
         header("Years", "OLS", "s.e.", "FGLS", "s.e.")

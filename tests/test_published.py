@@ -94,9 +94,13 @@ def test_gong_and_kim_table_2(shared_csv):
         (additive, [95, 159, 91, 157, 67, 52, 93, 222], 0.002),
         (built.fit("hr"), [108, 228, 193, 168, 97, 60, 33, 117], 0.002),
         (built.fit("gls"), [88, 209, 171, 167, 99, 47, 42, 101], 0.002),
-        (built.fit("shac"), [101, 213, 174, 138, 62, 21, -5, 79], 0.03),
     ]:
         assert_allclose(result.params, np.divide(published, 1000), 0, tolerance)
+    # The paper gives no bandwidths, so only the correction's pattern and size compare.
+    theirs = np.array([7, 15, 19, 30, 35, 39, 38, 38]) / 1000
+    ours = built.fit("shac").bias.to_numpy()
+    assert (ours > 0).all() and np.corrcoef(ours, theirs)[0, 1] > 0.8
+    assert 0.5 < ours.sum() / theirs.sum() < 2
 
 
 @pytest.fixture(scope="module")

@@ -156,6 +156,8 @@ class InferenceResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[
     def _restricted(
         self, r_matrix: Any, cov_p: Any
     ) -> tuple[Array, Array, Array, Array]:
+        if self.params.empty:
+            raise ValueError("The model has no parameters to test. Add a regressor.")
         matrix, null = read_restriction(r_matrix, list(self.params.index))
         if isinstance(cov_p, pd.DataFrame):
             names = list(self.params.index)

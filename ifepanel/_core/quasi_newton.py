@@ -36,9 +36,10 @@ def minimise_all(
     member stops when a step would lower its sum by the share ``tol`` squared.
     """
     found, converged = starts.copy(), np.zeros(len(starts), dtype=bool)
-    members, points = np.arange(len(starts)), starts
+    members: Array = np.arange(len(starts))
+    stride: Array = np.ones((len(starts), 1))
+    points, pairs = starts, list[_Pair]()
     ssr, slope = evaluate(members, points)
-    stride, pairs = np.ones((len(starts), 1)), list[_Pair]()
     for _ in range(maxiter):
         direction, weights = slope, []
         for pair in reversed(pairs):

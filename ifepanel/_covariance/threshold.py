@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ifepanel._core.cells import typical_step
 from ifepanel._core.linalg import combine, invert_triangular, triangular_factor
 from ifepanel._core.parallel import batches, parallel_map
 from ifepanel._core.scores import Scores
@@ -24,6 +25,7 @@ from ifepanel._space.smoothers import over_periods, smooth_stack
 
 _BLOCK_FLOATS = 2**20
 _STEP = 0.05
+_MOST_PERSISTENT = 0.97
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,19 +39,20 @@ class UnknownClusters(ScoreCovariance):
 
     Parameters
     ----------
-    threshold : float or "cv"
+    threshold : float or "cv", optional
         The constant M. Zero keeps every pair, as Driscoll and Kraay do, and a large
-        one keeps none. Cross-validation favours few pairs, so it misses weak but
-        widespread correlation.
+        one keeps none. By default it is set just above what independent pairs reach.
+        That, and cross-validation, miss weak but widespread correlation.
     lags : int, optional
-        L; by default floor(4 (T / 100)^(2/9)).
+        L; by default floor(4 (T / 100)^(2/9)). With the default threshold, persistent
+        scores get more, by Andrews' (1991) rule.
 
     Examples
     --------
     >>> from ifepanel import simulate
     >>> model = simulate.bai_choi_liao(50, 50, rng=0).model()
-    >>> model.fit("threshold").cov_kwds
-    {'debiased': False, 'threshold': 0.2, 'lags': 3}
+    >>> model.fit("threshold").cov_kwds["lags"]
+    3
     """
 
     description = (
@@ -57,7 +60,7 @@ class UnknownClusters(ScoreCovariance):
         "of entities that pass a threshold (Bai, Choi and Liao 2019)."
     )
 
-    threshold: float | str = 0.2
+    threshold: float | str | None = None
     lags: int | None = None
 
     def _ignores_serial(self, scores: Scores) -> bool:
@@ -69,16 +72,26 @@ class UnknownClusters(ScoreCovariance):
 
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         cells, (n_entities, n_periods) = fit._cells, fit.shape
-        constant = read_constant(self.threshold)
+        automatic = self.threshold is None
+        constant = 0.0 if automatic else read_constant(self.threshold)
         lags, times = lags_and_calendar(self.lags, cells, "threshold")
-        rate = max(lags, 1) * threshold_rate(lags, n_entities, n_periods)
         sensitivity = fit.row_sensitivity()
         root = triangular_factor(sensitivity)
         standard = combine(invert_triangular(root).T, sensitivity) * fit.row_resid
         # An absorbed intercept has no say in which pairs are kept, unless it is alone.
         judged = fit._slopes if len(fit._slopes) else np.arange(len(root))
-        paired = _EntityScores(cells.spread(standard), times, lags, judged)
-        notes = []
+        values, notes = cells.spread(standard), []
+        longer = _persistent_lags(values[judged], times) if automatic else 0
+        if lags and self.lags is None and longer > lags:
+            lags = longer
+            notes.append(
+                "The scores are persistent, so more lags are used. Intervals can still "
+                "be too short: compare with cov_type='cluster_cs'."
+            )
+        paired = _EntityScores(values, times, lags, judged)
+        rate = max(lags, 1) * threshold_rate(lags, n_entities, n_periods)
+        if automatic and rate:
+            constant = round(_noise_level(paired) / rate, 4)
         if constant is None:
             constant = _cross_validated(paired, rate, context)
             notes.append("The threshold constant was chosen by cross-validation.")
@@ -174,6 +187,32 @@ def _spectral(matrices: Array) -> Array:
     if squares.shape[-1] > 1:
         squares = np.linalg.eigvalsh(squares)[..., None]
     return np.asarray(np.sqrt(squares.max(axis=(-2, -1), initial=0)))
+
+
+def _persistent_lags(values: Array, times: Array) -> int:
+    """Andrews' Bartlett bandwidth, for an AR(1) that all the scores share."""
+    squares = np.einsum("kit,kit->k", values, values)
+    products = np.einsum("kit,kit->k", values[..., 1:], values[..., :-1])
+    if not squares.all() or not len(squares):
+        return 0
+    rho = np.clip(np.mean(products / squares), 0, _MOST_PERSISTENT)
+    steps = 1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * len(times)) ** (1 / 3)
+    return min(int(steps) * typical_step(times), int(times[-1] - times[0]))
+
+
+def _noise_level(scores: _EntityScores) -> float:
+    """The ratio that about one of an entity's independent partners exceeds.
+
+    It is an entry's standard deviation, times the largest of N normal draws plus what
+    the norm of a K x K matrix adds.
+    """
+    _, n_entities, n_periods = scores.values.shape
+    lags = np.arange(0, scores.lags + 1, typical_step(scores.times))
+    squares = 2 * np.sum((1 - lags / (scores.lags + 1)) ** 2) - 1
+    width = 2 * math.sqrt(max(len(scores.judged), 1)) - 2
+    return math.sqrt(squares / n_periods) * (
+        width + math.sqrt(2 * math.log(n_entities))
+    )
 
 
 def _cross_validated(scores: _EntityScores, rate: float, context: Context) -> float:

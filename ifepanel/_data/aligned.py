@@ -9,7 +9,7 @@ import pandas as pd
 from ifepanel._core.checks import also_as
 from ifepanel._core.typing import Array
 from ifepanel._data.columns import to_categories
-from ifepanel._data.index import PanelIndex, as_pandas, get_column
+from ifepanel._data.index import PanelIndex, as_pandas, get_column, read_index
 from ifepanel._data.matching import match_labels
 
 
@@ -55,6 +55,8 @@ class Source:
         index = self.index
         if frame.index.equals(index.row_labels):
             return frame
+        if (placed := self._beside_arrays(frame)) is not None:
+            return placed
         frame = self._lengthened(frame, option)
         needed = np.ones(len(index), dtype=bool) if needed is None else needed
         labels, wanted, role = self._counterpart(frame.index, option)
@@ -67,6 +69,19 @@ class Source:
             "does not cover the rows of",
         )
         return frame.iloc[positions]
+
+    def _beside_arrays(self, frame: pd.DataFrame) -> pd.DataFrame | None:
+        """Bare arrays have no labels to match, so a full panel goes by its layout."""
+        index = self.index
+        if self.labelled or frame.index.nlevels != 2 or len(frame) != len(index):
+            return None
+        if frame.index.isin(index.row_labels).all() or frame.index.has_duplicates:
+            return None
+        own = read_index(frame)
+        if own.shape != index.shape:
+            return None
+        entities, periods = own.grid_positions()
+        return frame.iloc[np.lexsort((periods, entities))]
 
     def _lengthened(self, frame: pd.DataFrame, option: str) -> pd.DataFrame:
         """A frame of periods by entities, or the reverse, as one column."""

@@ -117,6 +117,16 @@ class Expression:
         """The names that it reads."""
         return {self.placeholders.get(n, n) for n in rewriting.variables(self._tree)}
 
+    @property
+    def compares(self) -> bool:
+        return any(isinstance(node, ast.Compare) for node in ast.walk(self._tree))
+
+    @property
+    def is_row_by_row(self) -> bool:
+        """Whether a row's value is known to come from that row alone."""
+        own = rewriting.works_row_by_row(self._tree, self._is_users)
+        return own and not self.shifted_variables
+
     def _is_users(self, name: str) -> bool:
         return callable(self.names.get(name)) or name in self.unsaved
 
@@ -241,8 +251,7 @@ class Expression:
                 "negative number would not be. They are dropped.",
                 DataWarning,
             )
-        compares = any(isinstance(node, ast.Compare) for node in ast.walk(self._tree))
-        if compares and self.filled is not None and self.filled.any():
+        if self.filled is not None and self.filled.any() and self.compares:
             warn(
                 f"{self.name!r} compares a missing value in the rows "
                 f"{index.describe_rows(self.filled)}. Python takes that as False, so "

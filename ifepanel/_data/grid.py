@@ -10,11 +10,13 @@ import pandas as pd
 from ifepanel._core.cells import unordered_periods
 from ifepanel._core.checks import also_as, check_flag, check_integer, listing, warn
 from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
+from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import Array
 from ifepanel._data.index import PanelIndex
 from ifepanel._data.known_factors import read_known_factors
 from ifepanel._data.rows import Rows
 from ifepanel._factors.design import (
+    WORKING_COPIES,
     Design,
     Effects,
     supported_rows,
@@ -126,6 +128,11 @@ class Grid:
     def __init__(self, rows: Rows, spec: EffectsSpec) -> None:
         self.rows, self.spec = rows, spec
         self.shape = rows.index.shape
+        check_memory(
+            WORKING_COPIES * len(rows.y) * (len(rows.x) + 2.0),
+            f"A model of {len(rows.y):,} rows with {len(rows.x):,} regressors",
+            "Use fewer regressors, or absorb categories as effects.",
+        )
         self.constant = _constant_combination(rows.x)
 
     @cached_property

@@ -155,8 +155,8 @@ def low_rank_note(grid: Grid) -> list[str]:
     """A note on regressors that vary along one dimension only."""
     index, names = grid.rows.index, []
     for name, column in zip(grid.rows.x_names, grid.rows.x, strict=True):
-        by_entity = _constant_within(column, index.entity_codes)
-        if by_entity != _constant_within(column, index.period_codes):
+        by_entity = constant_within(column, index.entity_codes)
+        if by_entity != constant_within(column, index.period_codes):
             names.append(name)
     if not names:
         return []
@@ -167,7 +167,7 @@ def low_rank_note(grid: Grid) -> list[str]:
     ]
 
 
-def _constant_within(column: Array, codes: Array) -> bool:
+def constant_within(column: Array, codes: Array) -> bool:
     # The first rows settle the matter for an ordinary regressor.
     for rows in (slice(20_000), slice(None)):
         seen = np.empty(int(codes[rows].max()) + 1)

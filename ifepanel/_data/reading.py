@@ -167,10 +167,24 @@ def _subset(value: Array | Categories, kept: Array) -> Array | Categories:
     return value[:, kept]
 
 
+def _is_wide(dependent: Any, exog: Any, options: RowOptions) -> bool:
+    """Whether the outcome is periods by entities, as PanelOLS takes it."""
+    return (
+        isinstance(dependent, pd.DataFrame)
+        and dependent.index.nlevels == dependent.columns.nlevels == 1
+        and options.entity is None
+        and isinstance(exog, pd.Series | pd.DataFrame)
+        and exog.index.nlevels == 2
+        and dependent.columns.isin(exog.index.unique(0)).all()
+    )
+
+
 def read_variables(dependent: Any, exog: Any, options: RowOptions) -> Rows:
     """The rows of a model given as an outcome and regressors."""
     dependent, exog = as_pandas(dependent), as_pandas(exog)
     labelled = isinstance(dependent, pd.Series | pd.DataFrame)
+    if _is_wide(dependent, exog, options):
+        dependent = dependent.unstack().rename("y")
     if not labelled and isinstance(exog, pd.DataFrame) and exog.index.nlevels == 2:
         dependent = Source(read_index(exog), None).align(dependent, "dependent")
         dependent, labelled = (

@@ -38,13 +38,19 @@ class Evidence:
         return np.arange(len(self.mean_squares))
 
     @property
+    def overfitting(self) -> Array:
+        """How much more noise each factor fits than in a full panel.
+
+        It is the ratio of the two panels' remaining degrees of freedom.
+        """
+        (n, t), counts = self.shape, self.counts[1:]
+        left = 1 - counts * (n + t - counts) / (n * t)
+        return np.asarray(left / np.maximum(left - 1 + self.observed, 0.05 * left))
+
+    @property
     def noise(self) -> float:
         """V at the most factors, less the overfitting that missing cells add."""
-        (n, t), most = self.shape, len(self.mean_squares) - 1
-        used = most * (n + t - most) / (n * t)
-        return float(
-            self.mean_squares[-1] * (1 - used) / max(1 - used / self.observed, 0.05)
-        )
+        return float(self.mean_squares[-1] * self.overfitting[-1] * self.observed)
 
 
 # A criterion gives its value for each r from 0, and its choice.
@@ -53,13 +59,15 @@ Criterion: TypeAlias = Callable[[Evidence], tuple[Array, int]]
 
 def _penalty(evidence: Evidence, number: int) -> Array:
     n, t = evidence.shape
-    rate, short = (n + t) / (n * t * evidence.observed), min(n, t)
+    rate, short = (n + t) / (n * t), min(n, t)
     penalties = [
         rate * math.log(n * t / (n + t)),
         rate * math.log(short),
-        math.log(short) / (short * evidence.observed),
+        math.log(short) / short,
     ]
-    return np.asarray(evidence.counts * penalties[number - 1])
+    return np.asarray(
+        np.append(0, evidence.overfitting.cumsum()) * penalties[number - 1]
+    )
 
 
 def _least(values: Array) -> tuple[Array, int]:

@@ -1,8 +1,9 @@
 """A panel regression as plain arrays."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -14,7 +15,7 @@ from ifepanel._core.linalg import flatten
 from ifepanel._core.typing import Array
 from ifepanel._factors.span import GridSpan, Span, WeightedSpan
 
-_WORKING_COPIES = 5
+WORKING_COPIES = 5
 _SMALL_GRID = 20_000
 _DENSE_SHARE = 0.2
 
@@ -122,6 +123,10 @@ class Design:
     rounding: Array | None = None
     rows: Cells | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which a worker can derive again."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     @property
     def shape(self) -> tuple[int, int]:
         return (
@@ -150,7 +155,8 @@ class Design:
         )
 
     def check_grid(self) -> None:
-        self.cells.check_grid(_WORKING_COPIES * (len(self.x) + 2))
+        if not self.is_complete:
+            self.cells.check_grid(WORKING_COPIES * (len(self.x) + 2))
 
     def held_for(self, n_factors: int) -> "Design":
         """The design in the form on which least squares is cheaper."""

@@ -28,7 +28,7 @@ _MOST_FLOATS, _FLOATS_PER_CELL = 2**22, 8
 _RIDGES = (1e-10, 1e-7, 1e-4, 1e-1, 1e2)
 
 
-class _Run(NamedTuple):
+class _Stretch(NamedTuple):
     """Some patterns of weights, and the run of columns that holds them."""
 
     patterns: slice
@@ -177,7 +177,7 @@ def _narrow_order(weights: Any) -> tuple[Array, Array, Array]:
     return min(natural, spans(nodes[nodes < size]), key=widest)
 
 
-def _blocks(starts: Array, ends: Array, size: int) -> Iterator[_Run]:
+def _blocks(starts: Array, ends: Array, size: int) -> Iterator[_Stretch]:
     """Runs of the sorted patterns that start near one another."""
     step = max(int(np.max(ends - starts)) // 2, _LEAST_STEP)
     edges = np.unique(np.searchsorted(starts, np.arange(0, size + step, step)))
@@ -186,4 +186,4 @@ def _blocks(starts: Array, ends: Array, size: int) -> Iterator[_Run]:
         for part in batches(
             high - low, _BLOCK_FLOATS // (window.stop - window.start) ** 2
         ):
-            yield _Run(slice(low + part.start, low + part.stop), window)
+            yield _Stretch(slice(low + part.start, low + part.stop), window)

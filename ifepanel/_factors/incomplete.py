@@ -268,7 +268,7 @@ class Quadratic:
         if newton:
             self._factor_part(image)[...] += self._resid.T @ slopes[:, : self.width]
         own = self.problem.products @ params + by_rest @ rest - by_row @ slopes.ravel()
-        return np.concatenate([own, image]) + ridge * self._held * step
+        return np.asarray(np.concatenate([own, image]) + ridge * self._held * step)
 
     @cached_property
     def _resid(self) -> Any:

@@ -11,7 +11,7 @@ from linearmodels.datasets import jobtraining, wage_panel
 from numpy.testing import assert_allclose
 
 from ifepanel import DataWarning, PanelIFE
-from tests.support import make_panel, model
+from tests.support import make_panel, model, wide
 
 pytestmark = pytest.mark.filterwarnings("ignore:A variance was estimated as negative")
 EFFECTS = ["", " + EntityEffects", " + TimeEffects", " + EntityEffects + TimeEffects"]
@@ -247,3 +247,27 @@ def test_bad_clusters_and_bandwidths():
             built.fit("clustered", **options)
     with pytest.raises(ValueError, match="below the number of periods, 9"):
         built.fit("kernel", bandwidth=9)
+
+
+@pytest.mark.parametrize("missing", [0, 0.45])
+def test_pesarans_test_is_panelols_where_it_applies(missing):
+    data, formula = make_panel(20, 7, missing=missing), "y ~ x1 + EntityEffects"
+    expected = PanelOLS.from_formula(formula, data, weights=data["w"]).fit().pesaran_cd
+    found = model(data, formula, 0, weights="w").fit("robust").pesaran_cd
+    assert_allclose([found.stat, found.pval], [expected.stat, expected.pval], 1e-9)
+    for other, n_factors in (
+        ("y ~ x1 | year", 0),
+        ("y ~ x1 | region^year", 0),
+        (formula, 1),
+    ):
+        test = model(data, other, n_factors).fit("robust").pesaran_cd
+        assert np.isnan(test.stat) and "not applicable" in str(test)
+
+
+def test_a_wide_outcome_and_labelled_inputs_beside_bare_arrays():
+    data = make_panel()
+    expected = model(data, "y ~ x1", 0, weights="w").fit("robust").params
+    by_period, x = data["y"].unstack(0), data[["x1"]]
+    for inputs in ((by_period, x), (by_period.to_numpy(), wide(x["x1"]).T)):
+        built = PanelIFE(*inputs, n_factors=0, weights=data["w"])
+        assert_allclose(built.fit("robust").params, expected)

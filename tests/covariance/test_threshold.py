@@ -1,13 +1,14 @@
 """Standard errors with unknown clusters, against loops over pairs and PanelOLS."""
 
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 from linearmodels import PanelOLS
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, signal
 
 from ifepanel import PanelIFE, simulate
 from ifepanel._covariance import threshold as thresholded
@@ -166,13 +167,40 @@ def test_errors():
         waves.fit("threshold")
 
 
-def test_table_3b(shared_csv):
-    dummies = " + ".join(f"dyn_uni{k}" for k in range(2, 10))
-    result = model(
-        shared_csv("divorce.csv").set_index(["st", "year"]),
-        f"div_rate_rev02 ~ {dummies} + EntityEffects + TimeEffects",
-        weights="stpop",
-        entity_trends=1,
-    ).fit("threshold", lags=3)
-    published = [0.140, 0.126, 0.143, 0.146, 0.154, 0.183, 0.209, 0.243]
-    assert_allclose(result.bse, published, atol=0.01, rtol=0)
+@pytest.mark.parametrize("n_regressors", [1, 4])
+def test_the_default_keeps_few_independent_pairs_and_most_linked_ones(n_regressors):
+    y, *x = np.random.default_rng(0).normal(size=(1 + n_regressors, 100, 40))
+
+    def kept(y, x):
+        result = PanelIFE(y, np.array(x), n_factors=0).fit("threshold")
+        return int(re.search(r"(\d+) of 780", str(result.summary()))[1])
+
+    assert kept(y, x) <= 20
+    twins = [np.repeat(v[:, :20], 2, axis=1) + 0.2 * v for v in (y, *x)]
+    assert 18 <= kept(twins[0], twins[1:]) <= 60
+
+
+def test_the_default_lags_follow_andrews_rule():
+    y, x = signal.lfilter(
+        [1], [1, -0.9], np.random.default_rng(0).normal(size=(2, 49, 60))
+    )
+    built = PanelIFE(y.T, x.T, n_factors=0)
+    result = built.fit("threshold")
+    scores = x * (y - x * np.vdot(x, y) / np.vdot(x, x))
+    rho = np.sum(scores[:, 1:] * scores[:, :-1]) / np.sum(scores**2)
+    alpha = 4 * rho**2 / ((1 - rho) ** 2 * (1 + rho) ** 2)
+    assert result.cov_kwds["lags"] == int(1.1447 * (alpha * 60) ** (1 / 3)) > 3
+    assert "persistent" in str(result.summary())
+    assert_allclose(built.fit("threshold", result.cov_kwds).bse, result.bse)
+    assert built.fit("threshold", threshold=0.2).cov_kwds["lags"] == 3
+
+
+@pytest.mark.parametrize("cov_type", ["threshold", "phac"])
+def test_defaults_give_a_usable_variance_on_the_penn_table(shared_csv, cov_type):
+    data = shared_csv("pwt.csv").set_index(["countrycode", "year"])
+    formula = "log(rgdpna) ~ log(rnna) + log(emp) + log(hc) | countrycode + year"
+    built = model(data, formula, 2)
+    result = built.fit(cov_type)
+    assert (result.bse > built.fit("clustered", cluster_entity=True).bse / 2).all()
+    replaced = "replaced by the nearest" in " ".join(str(result.summary()).split())
+    assert replaced == (cov_type == "phac")

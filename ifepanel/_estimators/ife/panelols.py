@@ -13,6 +13,7 @@ from ifepanel._base.results import PanelResults
 from ifepanel._core.linalg import quadratic_form
 from ifepanel._core.typing import Array
 from ifepanel._covariance.reference import Reference
+from ifepanel._estimators.ife.diagnostics.pesaran import biasing_terms, pesaran_cd
 from ifepanel._estimators.ife.panel import FactorPanel
 from ifepanel._estimators.ife.statistics import group_sizes, measures_of_fit, pooled_ssr
 
@@ -203,6 +204,25 @@ class PanelOLSAttributes(PanelResults[FactorPanel]):
         )
         return _statistic(wald, count, reference, name, "Effects are zero")
 
+    @property
+    def pesaran_cd(self) -> Any:
+        """Pesaran's CD test, where neither time effects nor factors bias it."""
+        from linearmodels.shared import hypotheses
+
+        name, index = "Pesaran CD test", self._panel.rows.index
+        resid = index.sort(self.resid.to_numpy())
+        if terms := biasing_terms(self._panel):
+            reason = (
+                f"The {name} is not applicable to models with {terms}, which bias "
+                "it (Juodis and Reese, 2022). Use test_cross_sectional_dependence."
+            )
+        elif math.isnan(statistic := pesaran_cd(index.cells, resid)):
+            reason = "The test needs at least two entities with two common periods."
+        else:
+            null = "Errors are uncorrelated between entities"
+            return hypotheses.NormalTestStatistic(statistic, null, name=name)
+        return hypotheses.InapplicableTestStatistic(reason=reason, name=name)
+
 
 class _FixedTail(NamedTuple):
     pvalue: float
@@ -227,7 +247,7 @@ def _statistic(
     from linearmodels.shared.hypotheses import InvalidTestStatistic, WaldTestStatistic
 
     if math.isnan(wald):
-        reason = "The model has no slopes, or their covariance is singular"
+        reason = "The model has no regressors to test, or their covariance is singular"
         return InvalidTestStatistic(reason, name=name)
     scale, df = reference(count)
     wald /= scale

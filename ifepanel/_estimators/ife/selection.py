@@ -48,8 +48,9 @@ def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
     grid = grid if rows is grid.rows else Grid(rows, grid.spec)
     params: list[Array] = []
     ssr, unconverged = [], []
-    fit = None
+    before = fit = None
     for count in steps(range(most + 1), "Choosing the number of factors"):
+        before = fit
         fit = fit_grid(grid, count, Stopping(), params[-1] if params else None, fit)
         params.append(fit.params)
         ssr.append(fit.ssr)
@@ -60,9 +61,9 @@ def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
             "criteria are approximate. Lower max_factors.",
             ConvergenceWarning,
         )
-    assert fit is not None
+    assert fit is not None and before is not None
     design = grid.compact
-    eigenvalues = spectrum(fit, np.array(ssr))
+    eigenvalues = spectrum(fit, before, np.array(ssr))
     evidence = Evidence(
         np.array(ssr) / design.nobs,
         eigenvalues,

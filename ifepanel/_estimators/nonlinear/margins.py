@@ -12,7 +12,8 @@ from ifepanel._base.results import PanelResults, Report
 from ifepanel._core.checks import check_flag, choose, listing, suggestion
 from ifepanel._core.typing import Array
 from ifepanel._estimators.nonlinear.panel import BinaryPanel
-from ifepanel._estimators.nonlinear.targets import AverageEffects
+from ifepanel._estimators.nonlinear.targets import Average, AverageEffects
+from ifepanel._estimators.nonlinear.total_effects import TotalEffects, contrasts_of
 
 # Summing in sorted order keeps the mean the same for any order of the rows.
 _CENTERS: dict[str, Callable[[Array], Any] | None] = {
@@ -31,8 +32,8 @@ def averaged_rows(panel: BinaryPanel) -> Array:
 
 def average_effects(
     panel: BinaryPanel, at: str, atexog: Any, dummy: bool
-) -> tuple[AverageEffects, list[str]]:
-    """The averages that ``get_margeff``'s arguments ask for, and notes on them."""
+) -> tuple[Average, list[str], list[str]]:
+    """The averages that ``get_margeff``'s arguments ask for, with names and notes."""
     sample, rows = panel.sample, panel.rows
     center, dummy = choose("at", at, _CENTERS), check_flag("dummy", dummy)
     given = _read_atexog(atexog, rows.x_names)
@@ -65,15 +66,36 @@ def average_effects(
     if len(rows.x) > 1:
         notes.append(
             "Each column moves alone: its powers, its interactions and the other "
-            "levels of its category stay fixed."
+            "levels of its category stay fixed. With total=True they move with it."
         )
+    target = AverageEffects(sample, panel.link, weights, points, binary & dummy)
+    return target, rows.x_names, notes + _sample_notes(panel)
+
+
+def total_effects(
+    panel: BinaryPanel, at: str, atexog: Any, dummy: bool, namespace: Any
+) -> tuple[Average, list[str], list[str]]:
+    """The same for the data's variables."""
+    if choose("at", at, _CENTERS) is not None or atexog is not None:
+        raise ValueError(
+            "total=True averages over the rows as they are. Leave out at and atexog."
+        )
+    contrasts, notes = contrasts_of(panel, check_flag("dummy", dummy), namespace)
+    weights = np.full(len(panel.sample.sign), 1 / averaged_rows(panel).sum())
+    target = TotalEffects(panel.sample, panel.link, weights, [*contrasts.values()])
+    notes.insert(0, "Each variable moves in every term that it enters.")
+    return target, list(contrasts), notes + _sample_notes(panel)
+
+
+def _sample_notes(panel: BinaryPanel) -> list[str]:
+    notes, counts = [], panel.rows.index.cells.entity_counts
     if once := int(np.sum(counts == 1)):
         notes.append(
             f"{once} entities that are seen once tell nothing, and are left out."
         )
     if unvarying := int((~panel.varies).sum()) - once:
         notes.append(f"{unvarying} entities whose outcome never varies count as zero.")
-    return AverageEffects(sample, panel.link, points, weights, binary & dummy), notes
+    return notes
 
 
 def _read_atexog(given: Any, names: list[str]) -> dict[int, float]:
@@ -149,6 +171,15 @@ class PanelMargins(PanelResults[BinaryPanel], kind="PanelMargins"):
             None if simulation_error is None else self._labelled(simulation_error)
         )
         self.margeff_options = options
+
+    @property
+    def _terms(self) -> dict[str, list[str]]:
+        if not self.margeff_options.get("total"):
+            return super()._terms
+        variables: dict[str, list[str]] = {}
+        for name in self.params.index:
+            variables.setdefault(name.partition("[T.")[0], []).append(name)
+        return variables
 
     @property
     def margeff(self) -> Array:

@@ -23,6 +23,7 @@ from ifepanel._estimators.nonlinear.margins import (
     PanelMargins,
     average_effects,
     averaged_rows,
+    total_effects,
 )
 from ifepanel._estimators.nonlinear.method import (
     LikelihoodEstimation,
@@ -309,6 +310,7 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
         dummy: bool = False,
         count: bool = False,
         *,
+        total: bool = False,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> PanelMargins:
@@ -332,6 +334,10 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
             to 1 in place of the derivative.
         count : bool
             Must be False.
+        total : bool
+            Report the data's variables in place of the model's columns. Each moves
+            in all its terms, such as squares and interactions, and a category gets
+            the change from its first level to each other one.
         n_jobs, progress
             As in ``fit``.
 
@@ -352,7 +358,11 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
             )
         check_parallel_options(n_jobs, progress)
         panel = self._panel
-        target, notes = average_effects(panel, at, atexog, dummy)
+        if check_flag("total", total):
+            namespace = caller_namespace(0)
+            target, names, notes = total_effects(panel, at, atexog, dummy, namespace)
+        else:
+            target, names, notes = average_effects(panel, at, atexog, dummy)
         maximum = Parameters(*self._maximum)
         fit = Maximum(
             panel.sample,
@@ -382,7 +392,7 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
                 "outcomes."
             )
         report = Report(
-            names=panel.rows.x_names,
+            names=names,
             params=found.corrected.values,
             uncorrected=found.uncorrected,
             cov=cov,
@@ -401,6 +411,7 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
         )
         values = None if atexog is None else dict(atexog)
         options = {"at": at, "method": method, "atexog": values, "dummy": dummy}
+        options |= {"total": True} if total else {}
         error = found.corrected.simulation_error
         return PanelMargins(self.model, panel, report, error, options)
 

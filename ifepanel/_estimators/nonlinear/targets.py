@@ -12,7 +12,7 @@ from ifepanel._estimators.nonlinear.sample import BinarySample, Parameters
 
 
 class Target(ABC):
-    """A function of the parameters, with one value for each reported regressor."""
+    """A function of the parameters, with one value for each row of the results."""
 
     @abstractmethod
     def values(self, draws: Parameters) -> Array:
@@ -57,36 +57,24 @@ class Coefficients(Target):
 
 
 @dataclass(frozen=True, eq=False)
-class AverageEffects(Target):
-    """Weighted averages of the regressors' effects on the probability of a one.
+class Average(Target):
+    """Effects on the probability of a one, averaged over the rows.
 
-    Attributes
-    ----------
-    points : ndarray
-        The regressors at which each row of the sample is evaluated.
-    weights : ndarray
-        Each row's weight. They sum to less than one by the weight of the entities
-        whose outcome never varies, which have no effect.
-    discrete : ndarray
-        Which reported regressors get a change from 0 to 1 and not a derivative.
+    The ``weights`` sum to less than one by the weight of the entities whose outcome
+    never varies, which have no effect.
     """
 
     sample: BinarySample
     link: Link
-    points: Array
     weights: Array
-    discrete: Array
 
-    def values(self, draws: Parameters) -> Array:
-        index = self._index(draws)
-        density = self.weights @ self.link.pdf(index)
-        values: Array = draws.coef[self.sample.n_dummies :] * density
-        for position, column in self._discrete_columns():
-            coef = draws.coef[column]
-            off = index - self.points[:, [column]] * coef
-            change = self.link.cdf(off + coef) - self.link.cdf(off)
-            values[position] = self.weights @ change
-        return values
+    @abstractmethod
+    def _derivative(self, at: Parameters, order: int) -> Array:
+        """A derivative of each row's weighted effects in its entity effect."""
+
+    @abstractmethod
+    def _gradients(self, at: Parameters) -> tuple[Array, Array]:
+        """Derivatives of the averages in the coefficients and the entity effects."""
 
     def cov(self, precision: Precision) -> Array:
         """The delta method over the coefficients and every entity effect."""
@@ -119,6 +107,33 @@ class AverageEffects(Target):
         weights = np.where(self.sample.period == period, 0, self.weights)
         return replace(self, weights=weights).at(estimate)
 
+
+@dataclass(frozen=True, eq=False)
+class AverageEffects(Average):
+    """The effect of each column, moved alone.
+
+    Attributes
+    ----------
+    points : ndarray
+        The regressors at which each row of the sample is evaluated.
+    discrete : ndarray
+        Which reported regressors get a change from 0 to 1 and not a derivative.
+    """
+
+    points: Array
+    discrete: Array
+
+    def values(self, draws: Parameters) -> Array:
+        index = self._index(draws)
+        density = self.weights @ self.link.pdf(index)
+        values: Array = draws.coef[self.sample.n_dummies :] * density
+        for position, column in self._discrete_columns():
+            coef = draws.coef[column]
+            off = index - self.points[:, [column]] * coef
+            change = self.link.cdf(off + coef) - self.link.cdf(off)
+            values[position] = self.weights @ change
+        return values
+
     def _index(self, estimate: Parameters) -> Array:
         effects = self.sample.spread(estimate.effects)
         return np.asarray(self.points @ estimate.coef + effects)
@@ -129,7 +144,6 @@ class AverageEffects(Target):
         return [(position, position + self.sample.n_dummies) for position in positions]
 
     def _derivative(self, at: Parameters, order: int) -> Array:
-        """A derivative of each row's weighted effects in its entity effect."""
         index, derivative = self._index(at), self.link.cdf_derivative
         rows = np.outer(derivative(index, order + 1), at.coef[self.sample.n_dummies :])
         for position, column in self._discrete_columns():
@@ -139,7 +153,6 @@ class AverageEffects(Target):
         return np.asarray(rows * self.weights[:, None])
 
     def _gradients(self, at: Parameters) -> tuple[Array, Array]:
-        """Derivatives of the averages in the coefficients and the entity effects."""
         index, rows = self._index(at), self._derivative(at, 1)
         by_coef = self.points.T @ rows
         density = self.weights @ self.link.pdf(index)

@@ -88,9 +88,8 @@ def test_limits():
 
 
 def test_the_penalties_count_the_observed_cells():
-    """The third penalty is the weakest, and still chooses too many at this size."""
     data = make_panel(60, 40, r=1, missing=0.5)
     data["y"] = data["x1"] + np.random.default_rng(0).normal(size=len(data))
     data["y"] += 3 * np.sin(data.index.codes[0]) * np.cos(data.index.codes[1])
     chosen = model(data, "y ~ x1", 1).select_n_factors(2).attrs["chosen"]
-    assert {chosen[f"{kind}{k}"] for kind in ("ic", "pc") for k in (1, 2)} == {1}
+    assert {chosen[f"{kind}{k}"] for kind in ("ic", "pc") for k in (1, 2, 3)} == {1}

@@ -26,8 +26,8 @@ class Case:
         averages = AverageEffects(
             self.sample,
             self.fit.link,
-            self.sample.exog,
             np.full(len(self.design), 1 / N_ROWS),
+            self.sample.exog,
             np.array([False, False, True]),
         )
         self.targets = [Coefficients(self.sample), averages]

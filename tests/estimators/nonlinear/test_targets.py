@@ -23,7 +23,7 @@ def prepare(name):
 
     return (
         fit,
-        AverageEffects(sample, fit.link, sample.exog, weights, discrete),
+        AverageEffects(sample, fit.link, weights, sample.exog, discrete),
         averages,
     )
 

@@ -44,8 +44,9 @@ class PeriodJackknife(LikelihoodCorrection):
         everything = [Coefficients(fit.sample), *targets]
         without = partial(_parts_without, fit, everything)
         parts = leave_each_out(without, fit.sample.period, run)
-        whole = np.array([target.at(fit.estimate) for target in everything])
-        coef, *others = len(parts) * whole - np.sum(parts, axis=0)
+        whole = [target.at(fit.estimate) for target in everything]
+        corrected = len(parts) * np.hstack(whole) - np.sum(parts, axis=0)
+        coef, *others = np.split(corrected, np.cumsum([*map(len, whole)])[:-1])
         return Corrections(_with_effects(fit, coef), [Corrected(row) for row in others])
 
 
@@ -54,7 +55,7 @@ def _parts_without(fit: Maximum, targets: Sequence[Target], period: int) -> Arra
         estimate = refit(fit, fit.sample.sign > 0, fit.sample.period != period)
     except NoEstimateError as reason:
         raise PeriodNeededError(period, reason) from None
-    return np.array([target.part_without(period, estimate) for target in targets])
+    return np.hstack([target.part_without(period, estimate) for target in targets])
 
 
 def _with_effects(fit: Maximum, reported: Array) -> Parameters:
