@@ -3,8 +3,8 @@
 python benchmarks/mutations.py FOLDER [--count 120] [--seed 0] [--only N ...]
 
 It works on a copy of the project in FOLDER, which it makes and reuses. The breaks are
-Cosmic Ray's. Each meets the tests that run its line, until one fails or time is up. Read
-the survivors: some change only the speed, or nothing. Needs a system with fork.
+Cosmic Ray's. Each meets the tests that run its line, until one fails or time is up.
+Read the survivors: some change only the speed, or nothing. Needs a system with fork.
 """
 
 import argparse

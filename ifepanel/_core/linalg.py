@@ -12,6 +12,7 @@ from ifepanel._core.typing import Array
 
 RANK_TOLERANCE = 1e-10
 _PASSES = 4
+_PATIENCE = 20
 _FAR_ABOVE_ROUNDING = 1e-3
 
 
@@ -265,14 +266,19 @@ def conjugate_gradients(
     ``tolerance`` bounds the residual and ``radius`` the solution, both in the
     preconditioner's norm, unless the residual has another one to ``measure`` it.
     SciPy's solver has neither a region nor these norms. At most ``limit`` steps are
-    taken.
+    taken. With a ``measure``, the best point is returned once rounding ends progress.
     """
     solution, residual = np.zeros_like(target), target.copy()
     direction = precondition(residual)
     size = float(residual @ direction)
     gain, length2, overlap, direction2 = 0.0, 0.0, 0.0, size
+    least, best = np.inf, None
     for count in range(100 + 20 * len(target)):
         left = size if measure is None else residual @ measure(residual)
+        if measure is not None and left < least:
+            least, best = left, Step(solution.copy(), gain, 0.0, False, count)
+        elif best is not None and count > 2 * best.iterations + _PATIENCE:
+            return best
         if left <= tolerance**2 or count >= limit:
             return Step(
                 solution, gain, np.sqrt(length2), bool(left <= tolerance**2), count
@@ -287,7 +293,7 @@ def conjugate_gradients(
                 gain += 2 * to_edge * size - to_edge**2 * curvature
                 return Step(solution + to_edge * direction, gain, radius, False, count)
         elif curvature <= 0:
-            return Step(solution, gain, np.sqrt(length2), False, count, True)
+            return best or Step(solution, gain, np.sqrt(length2), False, count, True)
         solution += stride * direction
         residual -= stride * image
         gain += stride * size

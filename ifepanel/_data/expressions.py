@@ -115,11 +115,13 @@ class Expression:
     @property
     def variables(self) -> set[str]:
         """The names that it reads."""
-        return {self.placeholders.get(n, n) for n in rewriting.variables(self._tree)}
+        tree = self._tree
+        names = {self.placeholders.get(n, n) for n in rewriting.variables(tree)}
+        return names | rewriting.quoted_names(tree)
 
     @property
-    def compares(self) -> bool:
-        return any(isinstance(node, ast.Compare) for node in ast.walk(self._tree))
+    def has_steps(self) -> bool:
+        return rewriting.has_steps(self._tree)
 
     @property
     def is_row_by_row(self) -> bool:
@@ -251,7 +253,8 @@ class Expression:
                 "negative number would not be. They are dropped.",
                 DataWarning,
             )
-        if self.filled is not None and self.filled.any() and self.compares:
+        compares = any(isinstance(node, ast.Compare) for node in ast.walk(self._tree))
+        if compares and self.filled is not None and self.filled.any():
             warn(
                 f"{self.name!r} compares a missing value in the rows "
                 f"{index.describe_rows(self.filled)}. Python takes that as False, so "

@@ -8,7 +8,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -116,6 +116,13 @@ class Coding:
         expressions = {code: Expression.from_state(e) for code, e in saved}
         fields: dict[str, Any] = state | {"expressions": expressions}
         return cls(**fields)
+
+
+def at_rows(value: Array | Categories, rows: Array) -> Array | Categories:
+    """An evaluated expression in some rows."""
+    if isinstance(value, Categories):
+        return replace(value, values=value.values[rows])
+    return value[:, rows]
 
 
 def _coded(contrast: Array, codes: Array) -> Array:

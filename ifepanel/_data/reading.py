@@ -13,7 +13,7 @@ from ifepanel._core.typing import Array
 from ifepanel._data.aligned import Source, category_codes, renumbered
 from ifepanel._data.columns import is_single, to_numbers
 from ifepanel._data.expressions import Categories, Expression
-from ifepanel._data.formula import Values, learn_coding
+from ifepanel._data.formula import Values, at_rows, learn_coding
 from ifepanel._data.index import PanelIndex, as_pandas, read_index, without_empty_rows
 from ifepanel._data.rows import Block, Rows
 from ifepanel._data.shifts import Timeline
@@ -116,7 +116,7 @@ def read_formula(
     }
     rows = _usable(source, y[0], y_name, checked, blocks, options)
     if not rows.kept.all():
-        values = {code: _subset(value, rows.kept) for code, value in values.items()}
+        values = {code: at_rows(value, rows.kept) for code, value in values.items()}
     coding = learn_coding(
         parsed, {code: expressions[code] for code in codes}, values, len(rows.y)
     )
@@ -159,12 +159,6 @@ def _align_block(given: Any, role: str, source: Source) -> Block:
     frame = source.align(given, role).rename(columns=str)
     values, names = expand(frame, learn_levels(frame, np.ones(len(frame), dtype=bool)))
     return Block(names, values)
-
-
-def _subset(value: Array | Categories, kept: Array) -> Array | Categories:
-    if isinstance(value, Categories):
-        return replace(value, values=value.values[kept])
-    return value[:, kept]
 
 
 def _is_wide(dependent: Any, exog: Any, options: RowOptions) -> bool:

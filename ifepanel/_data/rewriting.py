@@ -15,6 +15,10 @@ from ifepanel._data.terms import display_name
 # Calls of our functions get this prefix, so that a column of that name does no harm.
 CALLED = "_called_"
 _ROW_BY_ROW = frozenset([*patsy.builtins.__all__, *FUNCTIONS, *SHIFTS])
+_STEPS = re.compile(
+    r"floor|ceil|round|rint|trunc|fix|sign|heaviside|mod|remainder|equal|greater|less"
+    r"|logical|\.is"
+)
 _MULTIPLIES = re.compile(r"\*|square|pow|mul|prod|dot")
 _HANDLES_NAN = re.compile(r"isna|notna|isnull|notnull|isnan|fillna|nan_to_num|isfinite")
 
@@ -88,6 +92,26 @@ def works_row_by_row(tree: ast.AST, is_users: Callable[[str], bool]) -> bool:
         ):
             return False
     return True
+
+
+def has_steps(tree: ast.AST) -> bool:
+    """Whether a row-by-row expression compares, rounds or takes a remainder."""
+    return any(
+        isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
+        or (isinstance(node, ast.Call) and _STEPS.search(ast.unparse(node.func)))
+        for node in ast.walk(tree)
+    )
+
+
+def quoted_names(tree: ast.AST) -> set[str]:
+    """The names that it reads through patsy's ``Q``."""
+    return {
+        str(argument.value)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q"
+        for argument in node.args
+        if isinstance(argument, ast.Constant)
+    }
 
 
 def can_overflow(code: str) -> bool:

@@ -15,7 +15,7 @@ def _shared(first: Array, second: Array) -> int:
     size = int(first.max()) + 1
     nodes = size + int(second.max()) + 1
     links = sparse.coo_array(
-        (np.ones(len(first)), (first, size + second)), (nodes, nodes)
+        (np.ones(len(first)), (first, size + second.astype(int))), (nodes, nodes)
     )
     return int(connected_components(links, directed=False)[0])
 

@@ -180,3 +180,26 @@ def test_long_steps_show_progress(monkeypatch, capsys):
     built.select_n_factors(2)
     shown = capsys.readouterr().err
     assert "Choosing the number of factors" in shown and "Searching" in shown
+
+
+@pytest.mark.parametrize("trends", [1, 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_trends_on_a_barely_linked_chain_equal_dummies(trends, seed):
+    data = spells(70, 320, 14, seed)
+    result = model(data, TWO_WAY, 0, entity_trends=trends).fit("robust")
+    data = data.loc[result.resid.index]
+    entities, periods = (
+        pd.factorize(data.index.get_level_values(k))[0] for k in (0, 1)
+    )
+    time = data.index.get_level_values(1).to_series(index=data.index)
+    time = (time - time.groupby(level=0).transform("mean")).to_numpy()[:, None]
+    own = [np.eye(70)[entities] * time**power for power in range(trends + 1)]
+    x = np.hstack([data[["x1", "x2"]], np.eye(320)[periods], *own])
+    slopes = np.linalg.lstsq(x, data["y"], rcond=1e-11)[0]
+    assert_allclose(result.params, slopes[:2], rtol=1e-7)
+
+
+def test_many_categories_beside_few_entities():
+    data = make_panel(50, 60)
+    result = model(data, "y ~ x1 | id + region^year", 0).fit("robust", exact_df=True)
+    assert result.s2 == pytest.approx(result.ssr / (3000 - 1 - (50 + 180 - 3)))

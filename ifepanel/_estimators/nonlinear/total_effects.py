@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +10,8 @@ import pandas as pd
 
 from ifepanel._core.checks import listing
 from ifepanel._core.typing import Array
-from ifepanel._data.columns import to_categories, to_numbers
-from ifepanel._data.formula import Coding
+from ifepanel._data.columns import is_text, plain_column, to_categories, to_numbers
+from ifepanel._data.formula import Coding, at_rows
 from ifepanel._data.identification import constant_within
 from ifepanel._data.shifts import Timeline
 from ifepanel._estimators.nonlinear.panel import BinaryPanel
@@ -19,6 +19,8 @@ from ifepanel._estimators.nonlinear.sample import Parameters
 from ifepanel._estimators.nonlinear.targets import Average
 
 _STEP, _LEAST_SIZE = 1e-5, 1e-4
+_WIDER, _AGREEMENT = 8, 1e-2
+_NO_DERIVATIVE = "a term jumps or is infinitely steep at some of its values"
 
 
 class Change(NamedTuple):
@@ -91,8 +93,10 @@ def contrasts_of(
             for level in levels[1:]:
                 label = name if levels == [0, 1] else f"{name}[T.{level}]"
                 contrasts[label] = variables.between(name, level, levels[0])
+        elif (derivative := variables.derivative(name)) is not None:
+            contrasts[name] = derivative
         else:
-            contrasts[name] = variables.derivative(name)
+            notes.append(f"{name!r} is left out: {_NO_DERIVATIVE}.")
     if not contrasts:
         raise ValueError(f"No variable has a total effect. {' '.join(notes)}")
     return contrasts, notes
@@ -106,31 +110,39 @@ class _Variables:
     ) -> None:
         self.panel, self.coding, self.frame = panel, coding, frame
         rows = panel.rows
-        self._transform = partial(
-            coding.transform,
-            namespace=namespace,
-            timeline=lambda: Timeline.of(rows.source.index),
+        timeline = cache(partial(Timeline.of, rows.source.index))
+        self._evaluate = lambda code, data: at_rows(
+            coding.expressions[code].evaluate(data, namespace, timeline), self._sampled
         )
         order = rows.index.sort(np.arange(len(rows.y)))
         order = order[panel.varies[rows.index.entity_codes[order]]]
         self._sampled = np.flatnonzero(rows.kept)[order]
-        self._fitted = rows.x[:, order]
+        self._values = {
+            code: self._evaluate(code, frame) for code in coding.expressions
+        }
+        self._fitted = self._regressors(self._values)
 
     def names(self) -> list[str]:
         read = (sorted(e.variables) for e in self.coding.expressions.values())
-        return list(dict.fromkeys(n for own in read for n in own if n in self.frame))
+        known = {*self.frame.columns, *self.frame.index.names}
+        return list(dict.fromkeys(n for own in read for n in own if n in known))
 
     def _codes(self, name: str) -> list[str]:
         return [c for c, e in self.coding.expressions.items() if name in e.variables]
 
     def _is_category(self, name: str) -> bool:
-        """Whether a term takes its values as levels, or it has only two."""
+        """Whether a term takes its values as levels, or they are no numbers."""
         own = (self.coding.levels.get(code, ()) for code in self._codes(name))
         values = set(self.frame[name].iloc[self._sampled])
-        numeric = self.frame[name].dtype.kind in "iuf"
-        return not numeric or any(values <= set(levels) for levels in own)
+        labels = (
+            is_text(plain_column(self.frame[name]))
+            or self.frame[name].dtype.kind == "b"
+        )
+        return labels or any(values <= set(levels) for levels in own)
 
     def obstacle(self, name: str) -> str | None:
+        if name not in self.frame:
+            return "it is a level of the index, so copy it to a column"
         index, column = self.panel.rows.index, self.frame[name][self.panel.rows.kept]
         axes = [index.entity_codes] + [index.period_codes] * self.panel.effects.time
         if any(constant_within(pd.factorize(column)[0], codes) for codes in axes):
@@ -138,9 +150,9 @@ class _Variables:
         terms = [self.coding.expressions[code] for code in self._codes(name)]
         if mixed := [term.name for term in terms if not term.is_row_by_row]:
             return f"{listing(mixed)} also depends on other rows"
-        jumps = any(term.compares or term.code in self.coding.levels for term in terms)
+        jumps = any(term.has_steps or term.code in self.coding.levels for term in terms)
         if jumps and not self._is_category(name):
-            return "a term jumps at some of its values, so it has no derivative"
+            return _NO_DERIVATIVE
         return None
 
     def levels(self, name: str, dummy: bool) -> list[Any]:
@@ -151,17 +163,19 @@ class _Variables:
             )
         return []
 
-    def _shifts(self, name: str, values: Any) -> Array:
-        frame = self.frame.iloc[self._sampled].copy(deep=False)
-        frame[name] = values
+    def _regressors(self, values: dict[str, Any]) -> Array:
         built = [self.coding.names.index(n) for n in self.panel.rows.x_names]
-        shifts = self._transform(frame)[built] - self._fitted
-        if not np.isfinite(shifts).all():
-            raise ValueError(
-                f"A term is undefined beside some values of {name!r}, so its total "
-                "effect is too. Drop those rows, or use total=False."
-            )
-        return np.asarray(shifts.T)
+        return np.asarray(self.coding.columns(values, len(self._sampled))[built].T)
+
+    def _shifts(self, name: str, values: Any) -> Array:
+        """How the regressors move when the sampled rows get these values."""
+        frame, column = self.frame.copy(deep=False), self.frame[name].copy()
+        if np.ndim(values):
+            column = pd.Series(to_numbers(column, name).copy(), column.index)
+        column.iloc[self._sampled] = values
+        frame[name] = column
+        moved = {code: self._evaluate(code, frame) for code in self._codes(name)}
+        return self._regressors(self._values | moved) - self._fitted
 
     def between(self, name: str, high: Any, low: Any, scale: Any = 1.0) -> Change:
         up, down = self._shifts(name, high), self._shifts(name, low)
@@ -169,9 +183,19 @@ class _Variables:
         columns = self.panel.sample.n_dummies + moved
         return Change(columns, up[:, moved], down[:, moved], np.asarray(scale))
 
-    def derivative(self, name: str) -> Change:
+    def derivative(self, name: str) -> Change | None:
+        """By differences within the data's range; None if they do not settle."""
+        kept = to_numbers(self.frame[name], name)[self.panel.rows.kept]
         values = to_numbers(self.frame[name], name)[self._sampled]
-        spread = values.std() or 1.0
-        step = _STEP * np.clip(np.abs(values), _LEAST_SIZE * spread, spread)
-        high, low = values + step, values - step
-        return self.between(name, high, low, 1 / (high - low))
+        step = _STEP * np.clip(np.abs(values), _LEAST_SIZE * kept.std(), kept.std())
+        changes = []
+        for width in (step, _WIDER * step):
+            high, low = np.clip(
+                [values + width, values - width], kept.min(), kept.max()
+            )
+            changes.append(self.between(name, high, low, 1 / (high - low)))
+        if not np.array_equal(changes[0].columns, changes[1].columns):
+            return None
+        close, wide = ((c.high - c.low) * c.scale[:, None] for c in changes)
+        gaps, sizes = np.abs(close - wide).sum(axis=0), np.abs(close).sum(axis=0)
+        return changes[0] if np.all(gaps <= _AGREEMENT * sizes) else None

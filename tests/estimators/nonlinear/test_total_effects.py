@@ -91,3 +91,57 @@ def test_variables_without_a_total_effect_are_named():
         result.get_margeff(total=True, at="mean")
     with pytest.raises(ValueError, match="needs the formula and its data"):
         pickle.loads(pickle.dumps(result)).get_margeff(total=True)
+
+
+def awkward():
+    data = draw(60, 8)[0].sample(frac=1, random_state=0)
+    z = np.random.default_rng(1).normal(size=len(data))
+    order = pd.CategoricalDtype(["c", "a", "b"], ordered=True)
+    return data.assign(
+        z=z,
+        k=np.floor(np.abs(z) * 3),
+        ranked=data["g"].astype(order),
+        number=z.astype(object),
+        **{"my z": z},
+    )
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(k // 2)",
+        "np.sign(k)",
+        "np.ceil(z)",
+        "np.sqrt(k)",
+        "I(z / z.max())",
+        "lag(y)",
+        "t",
+    ],
+)
+def test_a_term_without_a_derivative_leaves_the_others_alone(term):
+    result = fit(awkward(), f"x + {term}")
+    margins = result.get_margeff(total=True)
+    assert margins.params.index.tolist() == ["x"] and "left out" in str(margins)
+    assert margins.params["x"] == pytest.approx(result.get_margeff().params["x"])
+
+
+@pytest.mark.parametrize(
+    ("term", "name", "same"),
+    [
+        ("I(ranked > 'c')", "ranked[T.b]", "I(g != 'c')"),
+        ("number", "number", "z"),
+        ("Q('my z')", "my z", "z"),
+    ],
+)
+def test_columns_keep_their_meaning(term, name, same):
+    total = fit(awkward(), f"x + {term}").get_margeff(total=True).params
+    expected = fit(awkward(), f"x + {same}").get_margeff(dummy=True).params.drop("x")
+    assert total[name] == pytest.approx(expected.item())
+
+
+def test_a_spline_equals_the_polynomial_that_it_spans():
+    spline, cubic = (
+        fit(awkward(), terms).get_margeff(total=True).params
+        for terms in ("bs(x, df=3)", "x + I(x**2) + I(x**3)")
+    )
+    assert_allclose(spline, cubic, rtol=1e-6)
