@@ -138,7 +138,7 @@ class CovarianceType(ABC):
         """A correction's options, out of this type's and those ``given`` to it."""
         if estimate.tuning is None:
             return changed_options(self) | dict(given) | estimate.options
-        return dict(estimate.tuning.get(correction, {})) | dict(given)
+        return _tuning_for(correction, estimate) | dict(given)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,7 +168,13 @@ class ScoreCovariance(CovarianceType):
     def _handed_to(
         self, correction: str, estimate: Estimate, given: Mapping[str, Any]
     ) -> dict[str, Any]:
-        return dict((estimate.tuning or {}).get(correction, {})) | dict(given)
+        return _tuning_for(correction, estimate) | dict(given)
+
+
+def _tuning_for(correction: str, estimate: Estimate) -> dict[str, Any]:
+    """As in the registry, the case of a name is ignored."""
+    by_name = {name.lower(): values for name, values in (estimate.tuning or {}).items()}
+    return dict(by_name.get(correction.lower(), {}))
 
 
 COV_TYPES = Registry[CovarianceType](

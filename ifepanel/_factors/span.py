@@ -18,6 +18,10 @@ from ifepanel._factors.reduced import TRIAL_STEPS, ReducedSystem, RowRegression,
 EXACT = 1e-14
 
 
+class InseparableError(ValueError):
+    """A projection that rounding prevents."""
+
+
 class Projection(NamedTuple):
     """Weighted residuals and the slopes that produced them."""
 
@@ -134,7 +138,7 @@ class WeightedSpan:
     def _check(self, resid: Array, length: float) -> None:
         gradient = self._gradient(resid)
         if not gradient @ self._jacobi(gradient) <= (1e-7 * length) ** 2:
-            raise ValueError(
+            raise InseparableError(
                 "The effects and factors could not be separated numerically: the "
                 "observed cells link entities and periods too weakly, or the weights "
                 "span too many orders of magnitude. Use fewer factors or effects, or "

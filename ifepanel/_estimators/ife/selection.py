@@ -14,6 +14,8 @@ from ifepanel._data.grid import Grid, drop_unsupported
 from ifepanel._data.identification import fit_grid
 from ifepanel._factors.criteria import CRITERIA, Evidence
 from ifepanel._factors.descent import Stopping
+from ifepanel._factors.fit import Fit
+from ifepanel._factors.span import InseparableError
 from ifepanel._factors.spectrum import spectrum
 
 _DEFAULT_MOST = 8
@@ -27,6 +29,34 @@ def most_factors(grid: Grid) -> int:
         # Short entities are dropped later, and their parameters with them.
         return max(room - 1, 0)
     return next((r for r in counts if grid.residual_degrees(r) > 0), -1)
+
+
+def _fits(grid: Grid, most: int) -> tuple[list[Array], list[float], Fit, Fit]:
+    """Coefficients and sums of squares by number of factors; the last two fits."""
+    before = fit = fit_grid(grid, 0, Stopping())
+    params, ssr, unconverged = [fit.params], [fit.ssr], []
+    for count in steps(range(1, most + 1), "Choosing the number of factors"):
+        try:
+            before, fit = fit, fit_grid(grid, count, Stopping(), fit.params, fit)
+        except InseparableError:
+            if count == 1:
+                raise
+            warn(
+                f"The observed cells are too few to separate {count} factors, so the "
+                f"choice is among at most {count - 1}.",
+                ConvergenceWarning,
+            )
+            break
+        params.append(fit.params)
+        ssr.append(fit.ssr)
+        unconverged += [count] * (not fit.converged)
+    if unconverged:
+        warn(
+            f"The fits with {listing(unconverged)} factors did not converge, so the "
+            "criteria are approximate. Lower max_factors.",
+            ConvergenceWarning,
+        )
+    return params, ssr, before, fit
 
 
 def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
@@ -46,22 +76,8 @@ def selection_table(grid: Grid, max_factors: Any) -> pd.DataFrame:
     most = check_integer("max_factors", max_factors, 1, allowed)
     rows = drop_unsupported(grid.rows, grid.spec, most, " for choosing n_factors")
     grid = grid if rows is grid.rows else Grid(rows, grid.spec)
-    params: list[Array] = []
-    ssr, unconverged = [], []
-    before = fit = None
-    for count in steps(range(most + 1), "Choosing the number of factors"):
-        before = fit
-        fit = fit_grid(grid, count, Stopping(), params[-1] if params else None, fit)
-        params.append(fit.params)
-        ssr.append(fit.ssr)
-        unconverged += [count] * (not fit.converged)
-    if unconverged:
-        warn(
-            f"The fits with {listing(unconverged)} factors did not converge, so the "
-            "criteria are approximate. Lower max_factors.",
-            ConvergenceWarning,
-        )
-    assert fit is not None and before is not None
+    params, ssr, before, fit = _fits(grid, most)
+    most = len(ssr) - 1
     design = grid.compact
     eigenvalues = spectrum(fit, before, np.array(ssr))
     evidence = Evidence(

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ifepanel import InferenceWarning, simulate
+from ifepanel._estimators.ife import selection
 from ifepanel._factors.criteria import CRITERIA
+from ifepanel._factors.span import InseparableError
 from tests.support import TWO_WAY, assert_same, make_panel, model, wide
 
 DATA = simulate.gong_slides(120, 90, theta=0, rng=0).data
@@ -93,3 +96,16 @@ def test_the_penalties_count_the_observed_cells():
     data["y"] += 3 * np.sin(data.index.codes[0]) * np.cos(data.index.codes[1])
     chosen = model(data, "y ~ x1", 1).select_n_factors(2).attrs["chosen"]
     assert {chosen[f"{kind}{k}"] for kind in ("ic", "pc") for k in (1, 2, 3)} == {1}
+
+
+def test_the_table_stops_where_factors_cannot_be_separated(monkeypatch):
+    def fit_grid(grid, count, *rest, own=selection.fit_grid):
+        if count > 2:
+            raise InseparableError
+        return own(grid, count, *rest)
+
+    built = model(make_panel(30, 20))
+    expected = built.select_n_factors(2)
+    monkeypatch.setattr(selection, "fit_grid", fit_grid)
+    with pytest.warns(ConvergenceWarning, match="among at most 2"):
+        assert built.select_n_factors(5).equals(expected)
