@@ -105,6 +105,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--seconds", type=float, default=200, help="for each break")
     parser.add_argument("--only", type=int, nargs="+", help="numbers of breaks")
+    parser.add_argument("--within", default="", help="part of the names of the tests")
     options = parser.parse_args()
     if not options.folder.exists():
         copy_project(options.folder)
@@ -120,7 +121,8 @@ def main():
         broken = mutate_code(source, get_operator(name)(), occurrence)
         try:
             path.write_text(broken)
-            outcomes.append(outcome(tests_of(traces, path, line), options.seconds))
+            tests = [t for t in tests_of(traces, path, line) if options.within in t]
+            outcomes.append(outcome(tests, options.seconds))
         finally:
             path.write_text(source)
             shutil.rmtree(path.parent / "__pycache__", ignore_errors=True)

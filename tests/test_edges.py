@@ -10,15 +10,20 @@ from scipy import optimize, stats
 
 from ifepanel import PanelIFE, simulate
 from ifepanel._core import quasi_newton
-from ifepanel._core.linalg import conjugate_gradients, square_root
+from ifepanel._core.linalg import conjugate_gradients, invert_grams, square_root
 from ifepanel._covariance import resampled
 from ifepanel._covariance.sandwich import RelativeEigenvalues
+from ifepanel._estimators.ife.corrections import jackknife
 from ifepanel._estimators.ife.damped import components
+from ifepanel._estimators.ife.refined.tuning import _autocorrelations, _lags
 from ifepanel._estimators.ife.shac.bandwidths import default_grids
 from ifepanel._factors import refits
 from ifepanel._resampling.intervals import drawn_critical_values, drawn_pvalues
-from ifepanel._space.geometry import subset
+from ifepanel._space import geometry
+from ifepanel._space.geometry import Spacing, patches, subset
+from ifepanel._space.kernels import newey_west_lags
 from ifepanel._space.metrics import MatrixMetric
+from ifepanel._space.neighbours import EuclideanMetric
 from tests.support import TWO_WAY, assert_same, make_panel, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -134,20 +139,16 @@ def test_a_joint_test_on_too_few_entities_keeps_one_degree_of_freedom():
     assert test.pvalue == pytest.approx(stats.f.sf(test.fvalue / 3, 3, 1))
 
 
-def test_the_jackknife_drops_an_entity_that_a_half_fits_exactly():
+def test_the_jackknife_drops_an_entity_that_a_half_fits_exactly(monkeypatch):
     data = make_panel(16, 14, r=1)
     entity, year = (data.index.get_level_values(k) for k in (0, 1))
     data = data[(entity != "e003") | year.isin([2001, 2002, 2013, 2014])]
-    result = model(data, TWO_WAY, 1).fit("hr", bias_correction="jackknife")
-    early = data.index.get_level_values(1) <= 2007
-    first = data.index.get_level_values(0) < "e008"
-    halves = [
-        model(data[m], TWO_WAY, 1).fit("hr") for m in (early, ~early, first, ~first)
-    ]
-    whole, means = result.params_uncorrected, []
-    for pair in (halves[:2], halves[2:]):
-        means.append((pair[0].params + pair[1].params) / 2)
-    assert_allclose(result.params, 3 * whole - sum(means), atol=2e-3)
+    shapes, fit = [], jackknife.least_squares
+    monkeypatch.setattr(
+        jackknife, "least_squares", lambda d, *a: shapes.append(d.shape) or fit(d, *a)
+    )
+    model(data, TWO_WAY, 1).fit("hr", bias_correction="jackknife")
+    assert [n for n, _ in shapes] == [15, 15, 8, 8]
 
 
 def test_awz_prices_the_largest_singular_value_at_twice_the_noises():
@@ -214,3 +215,110 @@ def test_a_regressor_that_a_factor_absorbs_is_named(missing, method):
     data["y"] = data["x1"] + data["x2"] * 3 + np.cos(entities * 2) * np.cos(periods)
     with pytest.raises(ValueError, match=r"'x2'.*factors absorb"):
         model(data, n_factors=1).fit("robust", method=method)
+
+
+def test_the_summary_counts_pairs_and_spans_figures():
+    data = make_panel(12, 20)
+    assert says(model(data).fit("threshold", threshold=0), "kept: 66 of 66")
+    one, two = (
+        model(data, f).fit("cluster_cs")._details for f in ("y ~ x1", "y ~ x1 + w")
+    )
+    assert (
+        " to " not in one["Effective entities"] and " to " in two["Effective entities"]
+    )
+    bounds = model(data, "y ~ x1 + x2 + w + I(w**2)", 1).fit(method="awz")._details
+    assert bounds["Worst bias"].count(",") == 3
+
+
+def test_a_cutoff_lies_midway_between_two_distances():
+    places = np.array([0.0, 1, 3, 7])
+    spacing = Spacing.of_entities(MatrixMetric(np.abs(places[:, None] - places)))
+    assert [spacing.cutoff(share / 16) for share in (6, 8)] == [1.5, 2.5]
+
+
+def test_patches_cover_a_large_map_twice_over():
+    points = np.random.default_rng(0).random((geometry.MAX_WHOLE + 1, 2))
+    found = patches(EuclideanMetric(points))
+    assert len(found) == min(
+        geometry.MAX_PATCHES, 2 * len(points) // geometry.PATCH_SIZE
+    )
+
+
+@pytest.mark.parametrize(("t", "lags"), [(99, 3), (100, 4)])
+def test_newey_and_wests_rule_steps_at_a_hundred_periods(t, lags):
+    assert newey_west_lags(t) == lags
+
+
+def test_the_correlation_distance_needs_three_periods():
+    assert (
+        model(make_panel(20, 3), "y ~ x1", 0).fit("conley", bandwidth=0.01).nobs == 60
+    )
+    with pytest.raises(ValueError, match="at least 3 periods"):
+        model(make_panel(20, 2), "y ~ x1", 0).fit("conley", bandwidth=0.01)
+
+
+def test_bandwidths_are_searched_only_where_there_is_a_choice():
+    built = model(make_panel())
+    plain = {"bias_correction": False, "reps": 10}
+    assert built.fit(bandwidth=1, **plain).rejection_rates is None
+    assert built.fit(bandwidth=[1, 2], **plain).rejection_rates.shape == (7, 2)
+    assert_same(built.fit(bandwidth="auto", reps=10), built.fit(reps=10))
+
+
+@pytest.mark.parametrize(("length", "ignores"), [(1, True), (3, False)])
+def test_blocks_of_one_period_ignore_serial_correlation(length, ignores):
+    built = simulate.kim_panel(25, 20, serial=0.8, rng=0).model()
+    result = built.fit("bootstrap", scheme="blocks", block_length=length, reps=5)
+    assert says(result, "show serial correlation") == ignores
+
+
+def test_effects_for_short_spells_are_judged_against_the_entities():
+    """A few such effects bias little in a large panel, however short it is."""
+    data = make_panel(60, 8)
+    entities, periods = data.index.codes
+    data["spell"] = np.where((entities < 4) & (periods < 4), 1 + entities, 0)
+    built = model(data, TWO_WAY, 0, other_effects="spell")
+    assert built.fit("hr", bias_correction="dynamic").bias.any()
+
+
+def test_a_category_of_one_row_absorbs_that_row():
+    data = make_panel(missing=0.1)
+    data["alone"] = np.where(np.arange(len(data)) == 5, 9, data["group"])
+    result = model(data, TWO_WAY, 0, other_effects="alone").fit("robust")
+    assert result.resid.iloc[5] == pytest.approx(0, abs=1e-10)
+    data = data.assign(w=np.where(data["alone"] == 9, 0.01, 1))
+    result = model(data, TWO_WAY, 0, other_effects="alone", weights="w").fit("robust")
+    assert result.resid.iloc[5] == pytest.approx(0, abs=1e-8)
+
+
+def test_a_gram_matrix_with_an_empty_column_is_inverted_in_the_others():
+    assert_allclose(invert_grams(np.diag([4.0, 0])[None])[0], np.diag([0.25, 0]))
+
+
+def test_autocorrelations_average_over_the_pairs_that_exist():
+    data = make_panel(6, 5)
+    data = data[(data.index.codes[1] < 4) | (data.index.codes[0] == 0)]
+    fit = model(data, "y ~ x1", 0)._panel.least_squares(1e-10, 9, None)
+    found = _autocorrelations(fit, _lags(fit) * 1.0)
+    assert found[0, 4] == pytest.approx(
+        fit.resid[0, 0] * fit.resid[0, 4] / (fit.ssr / 25)
+    )
+
+
+def test_gls_refuses_a_negative_number_of_rounds():
+    with pytest.raises(ValueError, match="iterate must be"):
+        model(make_panel(12, 30)).fit("gls", iterate=-1)
+
+
+def test_the_refined_method_refuses_more_pairs_than_memory_holds(monkeypatch):
+    built = model(make_panel(400, 8), "y ~ x1", 0)
+    monkeypatch.setenv("IFEPANEL_MEMORY_GB", "0.01")
+    with pytest.raises(MemoryError):
+        built.fit("shac_refined")
+
+
+def test_the_iteration_limit_covers_both_stages_of_a_search():
+    built = model(make_panel(missing=0.1))
+    steps = built.fit("hr", tol=1e-14)._iterations
+    assert not built.fit("hr", tol=1e-14, maxiter=2).converged
+    assert built.fit("hr", tol=1e-14, maxiter=steps - 1)._iterations < steps
