@@ -209,6 +209,8 @@ class PanelOLSAttributes(PanelResults[FactorPanel]):
         """Pesaran's CD test, where neither time effects nor factors bias it."""
         from linearmodels.shared import hypotheses
 
+        if not hasattr(hypotheses, "NormalTestStatistic"):
+            raise AttributeError("pesaran_cd needs linearmodels 7.1. Upgrade it.")
         name, index = "Pesaran CD test", self._panel.rows.index
         resid = index.sort(self.resid.to_numpy())
         if terms := biasing_terms(self._panel):
