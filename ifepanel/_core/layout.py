@@ -17,6 +17,8 @@ from ifepanel._core.typing import Array
 
 T = TypeVar("T")
 
+_LINKED = 0.9
+
 
 class Layout(ABC):
     """The cells' ``weights``, whose shape is that of every variable.
@@ -72,6 +74,17 @@ class Layout(ABC):
     def tall(self) -> "Layout":
         """With the longer side as rows."""
         return self.transposed if self.shape[0] < self.shape[1] else self
+
+    def shared(self, columns: Array) -> Array:
+        """How much weight each column shares, through the rows, with the given ones."""
+        return np.asarray(self.transposed.operator @ (self.operator @ columns))
+
+    @cached_property
+    def is_chain(self) -> bool:
+        """Whether many columns lie more than two rows away from the fullest one."""
+        totals = self.transposed.operator @ np.ones(self.shape[0])
+        first = 1.0 * (np.arange(len(totals)) == totals.argmax())
+        return bool(np.mean(self.shared(self.shared(first)) > 0) < _LINKED)
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Keep what depends on the weights alone."""

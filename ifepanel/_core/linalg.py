@@ -274,7 +274,7 @@ def conjugate_gradients(
     gain, length2, overlap, direction2 = 0.0, 0.0, 0.0, size
     least, best = np.inf, None
     for count in range(100 + 20 * len(target)):
-        left = size if measure is None else residual @ measure(residual)
+        left = size if measure is None else float(residual @ measure(residual))
         if measure is not None and left < least:
             least, best = left, Step(solution.copy(), gain, 0.0, False, count)
         elif best is not None and count > 2 * best.iterations + _PATIENCE:

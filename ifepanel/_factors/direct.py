@@ -22,7 +22,7 @@ from ifepanel._core.typing import Array
 
 _BLOCK_FLOATS = 2**20
 _NARROW = 128
-_LEAST_STEP = 16
+_LEAST_STEP = 32
 _MOST_FLOATS, _FLOATS_PER_CELL = 2**22, 8
 # The equations are singular; the first of these shares of their diagonal that works.
 _RIDGES = (1e-10, 1e-7, 1e-4, 1e-1, 1e2)

@@ -8,28 +8,15 @@ from itertools import count
 
 import numpy as np
 
-from ifepanel._core.layout import Layout
 from ifepanel._core.linalg import combine, orthonormal
 from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._factors.incomplete import IncompleteProblem, Point
 from ifepanel._factors.reduced import RowRegression
 
-_LINKED = 0.9
 _SEED_ROUNDS = 6
 # The shares of a row's and of a column's weight that must be reached before it joins.
 _ROW_SHARE, _COLUMN_SHARE = 0.5, 0.1
-
-
-def _shared(layout: Layout, columns: Array) -> Array:
-    return np.asarray(layout.transposed.operator @ (layout.operator @ columns))
-
-
-def is_chain(layout: Layout) -> bool:
-    """Whether many columns lie more than two rows away from the fullest one."""
-    totals = layout.operator.sum(axis=0)
-    first = 1.0 * (np.arange(len(totals)) == totals.argmax())
-    return bool(np.mean(_shared(layout, _shared(layout, first)) > 0) < _LINKED)
 
 
 def grown(
@@ -41,7 +28,7 @@ def grown(
         layout.weights * combine(np.append(1, -params), problem.stack)
     )
     row_totals, totals = layout.operator.sum(axis=1), across.operator.sum(axis=1)
-    near = _shared(layout, 1.0 * rng.multinomial(1, totals / totals.sum()))
+    near = layout.shared(1.0 * rng.multinomial(1, totals / totals.sum()))
     reached, ease = near >= near.max() / 2, 1.0
     known, width = problem.known_factors, n_factors + problem.known_factors.shape[1]
     slopes = np.zeros((len(totals), n_factors + problem.known_loadings.shape[1]))

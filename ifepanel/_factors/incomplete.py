@@ -240,7 +240,7 @@ class Quadratic:
         system, count = self.system, self.count
         if self.inner is None:
             block = np.diag(ridge * (np.arange(system.loadings.shape[1]) < self.width))
-            direct = self.problem.factorises or system.is_small
+            direct = self.problem.factorises or system.calls_for_direct
             self.inner = system.direct(block) if direct else system.jacobi(block)
         inner, (own, across) = self.inner, self._border
         if not count:

@@ -21,7 +21,7 @@ from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._factors.complete import CompleteSearch, above_noise, other_minima
 from ifepanel._factors.descent import Solution, Stopping
-from ifepanel._factors.growth import grown, is_chain
+from ifepanel._factors.growth import grown
 from ifepanel._factors.incomplete import Attempt, IncompleteProblem, Point
 from ifepanel._factors.standard import Standardised
 from ifepanel._factors.starts import scattered_starts
@@ -89,7 +89,7 @@ class _Search:
         if fewer is not None:
             factors = problem.sides(fewer.loadings, fewer.factors)[1]
             yield self._extended(problem.start(fewer.params, factors))
-        if is_chain(problem.layout):
+        if problem.layout.is_chain:
             yield from self._grown(zero, given)
             return
         if isinstance(problem.layout, OnGrid):

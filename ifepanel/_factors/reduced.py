@@ -23,6 +23,7 @@ Solver = Callable[[Array], Array]
 # Most systems are solved in so many iterations, before a factorisation is even planned.
 TRIAL_STEPS = 20
 _SMALL_SYSTEM, _SMALL_PANEL = 250, 20_000
+_CHAIN_STEPS = 100
 
 
 class RowRegression:
@@ -186,12 +187,14 @@ class ReducedSystem:
         return self.layout.once(Plan, lambda: Plan(self.layout))
 
     @property
-    def is_small(self) -> bool:
-        """Whether ``direct`` costs only a few iterations, so that it is not put off."""
-        small = (
-            self.n_slopes <= _SMALL_SYSTEM and self.layout.weights.size <= _SMALL_PANEL
+    def calls_for_direct(self) -> bool:
+        """Whether ``direct`` is too cheap, or iteration too slow, to put it off."""
+        if self.n_slopes <= _SMALL_SYSTEM and self.layout.weights.size <= _SMALL_PANEL:
+            return self.worth_of_direct() < TRIAL_STEPS
+        coupled = self.n_slopes > 0 and self.rows.columns.size > 0
+        return (
+            coupled and self.layout.is_chain and self.worth_of_direct() < _CHAIN_STEPS
         )
-        return small and self.worth_of_direct() < TRIAL_STEPS
 
     def worth_of_direct(self) -> float:
         """How many iterations cost as much as ``direct``; infinite if it is no use."""

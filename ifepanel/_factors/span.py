@@ -124,7 +124,7 @@ class WeightedSpan:
         system, solution = self._system, np.zeros_like(target)
         iterate = partial(conjugate_gradients, system.apply, tolerance=tolerance)
         for limit in (lambda: TRIAL_STEPS, system.worth_of_direct):
-            if self._direct is not None or system.is_small:
+            if self._direct is not None or system.calls_for_direct:
                 break
             step = iterate(self._jacobi, target, limit=limit())
             solution += step.solution

@@ -13,6 +13,7 @@ from ifepanel._factors.descent import Stopping, descend, distinct
 from ifepanel._factors.products import CrossProducts
 
 _MOST_SLOPES, _SPARE, _PER_SLOPE, _MOST_MINIMA = 5, 3, 24, 5
+_UNCONFINED = 16
 _ROUGHLY = Stopping(1e-3, 15)
 
 
@@ -63,7 +64,11 @@ def surveyed_starts(stack: Array, inner: Array, n_factors: int) -> Array:
     guesses = np.broadcast_to(np.eye(width, n_factors), (len(starts), width, n_factors))
     run = descend(CrossProducts(along, inner), starts, guesses, 1.0, _ROUGHLY)
     params, ssr = run.points.params[~run.runaway], run.points.ssr[~run.runaway]
-    return np.vstack([params[distinct(params, ssr)[:_MOST_MINIMA]], joint[-1]])
+    # A weak factor may lie outside those directions, and its minimum with it.
+    unconfined = scattered_starts(np.zeros(len(inner) - 1), _UNCONFINED)
+    return np.vstack(
+        [params[distinct(params, ssr)[:_MOST_MINIMA]], joint[-1], unconfined]
+    )
 
 
 def scattered_starts(centre: Array, count: int) -> Array:

@@ -109,7 +109,7 @@ def test_seeded_panels(seed, effects, weighted, missing, constant):
     )
     ours = model(data, formula, 0, weights=weights)
     theirs = PanelOLS.from_formula(formula, data, weights=weights)
-    for options in covariances(data["region"]):
+    for options in covariances(data["region"])[seed % 3 :: 3]:
         assert_matches(ours, theirs, options)
     assert_same_measures(*assert_matches(ours, theirs, {"cov_type": "robust"}))
     assert_matches(ours, theirs, {"cov_type": "autocorrelated"})

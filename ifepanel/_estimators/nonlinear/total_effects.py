@@ -110,10 +110,8 @@ class _Variables:
     ) -> None:
         self.panel, self.coding, self.frame = panel, coding, frame
         rows = panel.rows
-        timeline = cache(partial(Timeline.of, rows.source.index))
-        self._evaluate = lambda code, data: at_rows(
-            coding.expressions[code].evaluate(data, namespace, timeline), self._sampled
-        )
+        self._namespace = namespace
+        self._timeline = cache(partial(Timeline.of, rows.source.index))
         order = rows.index.sort(np.arange(len(rows.y)))
         order = order[panel.varies[rows.index.entity_codes[order]]]
         self._sampled = np.flatnonzero(rows.kept)[order]
@@ -121,6 +119,12 @@ class _Variables:
             code: self._evaluate(code, frame) for code in coding.expressions
         }
         self._fitted = self._regressors(self._values)
+
+    def _evaluate(self, code: str, frame: pd.DataFrame) -> Any:
+        """On all the rows, since a term may read others; then in the sampled ones."""
+        expression = self.coding.expressions[code]
+        values = expression.evaluate(frame, self._namespace, self._timeline)
+        return at_rows(values, self._sampled)
 
     def names(self) -> list[str]:
         read = (sorted(e.variables) for e in self.coding.expressions.values())
