@@ -101,7 +101,9 @@ class OnGrid(Layout):
         super().__init__(weights, flipped)
 
     def matrix(self, values: Array) -> Array:
-        return values.swapaxes(-1, -2) if self.flipped else values
+        if not self.flipped:
+            return values
+        return values.T if values.ndim == 2 else values.swapaxes(-1, -2)
 
     def outer(self, left: Array, right: Array) -> Array:
         if self.flipped:
