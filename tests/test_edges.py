@@ -16,8 +16,10 @@ from ifepanel._covariance.sandwich import RelativeEigenvalues
 from ifepanel._estimators.ife.corrections import jackknife
 from ifepanel._estimators.ife.damped import components
 from ifepanel._estimators.ife.refined.tuning import _autocorrelations, _lags
+from ifepanel._estimators.ife.shac import draws
 from ifepanel._estimators.ife.shac.bandwidths import default_grids
 from ifepanel._factors import refits
+from ifepanel._factors.span import InseparableError
 from ifepanel._resampling.intervals import drawn_critical_values, drawn_pvalues
 from ifepanel._space import geometry
 from ifepanel._space.geometry import Spacing, patches, subset
@@ -322,3 +324,19 @@ def test_the_iteration_limit_covers_both_stages_of_a_search():
     steps = built.fit("hr", tol=1e-14)._iterations
     assert not built.fit("hr", tol=1e-14, maxiter=2).converged
     assert built.fit("hr", tol=1e-14, maxiter=steps - 1)._iterations < steps
+
+
+def test_a_draw_whose_loadings_run_away_is_counted_and_ends_nothing(monkeypatch):
+    calls, assemble = [], draws.assemble
+
+    def failing_once(*args, **options):
+        calls.append(None)
+        if len(calls) == 2:
+            raise InseparableError
+        return assemble(*args, **options)
+
+    monkeypatch.setattr(refits, "_MOST_STEPS", 0)
+    monkeypatch.setattr(draws, "_FEW_STEPS", 1)
+    monkeypatch.setattr(draws, "assemble", failing_once)
+    result = model(make_panel(16, 12, missing=0.1)).fit(reps=5)
+    assert says(result, "1 of 5 bootstrap refits stopped short")

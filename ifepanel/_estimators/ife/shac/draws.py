@@ -5,6 +5,7 @@ by period, so the true coefficients of the bootstrap world are zero here.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,10 +27,12 @@ from ifepanel._factors.incomplete import IncompleteProblem
 from ifepanel._factors.least_squares import assemble
 from ifepanel._factors.products import SignFlipProducts, times, transposed_times
 from ifepanel._factors.refits import NearbyFits
+from ifepanel._factors.span import InseparableError
 from ifepanel._factors.standard import standardise
 from ifepanel._space.pair_sums import PairBlock, PairGrid
 
 _BATCH_CELLS = 2**17
+_FEW_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -161,6 +164,13 @@ class WildBootstrap:
                 yield _draw(side, fit.projected, rows, tested @ fit.params, True)
 
     def _general_draw(self, signs: Array) -> Draw:
+        """Where loadings run away, a draw counts as it stood after fewer steps."""
+        for maxiter in (self.stopping.maxiter, _FEW_STEPS):
+            with suppress(InseparableError):
+                return self._refitted(signs, replace(self.stopping, maxiter=maxiter))
+        return self._refitted(signs, replace(self.stopping, maxiter=0))
+
+    def _refitted(self, signs: Array, stopping: Stopping) -> Draw:
         design, problem = self.design, self.problem
         common = self.loadings @ self.factors.T / problem.length
         stack = problem.stack.copy()
@@ -171,7 +181,7 @@ class WildBootstrap:
             )
             guess = general.sides(self.loadings, self.factors)[1]
             start = general.start(np.zeros(len(stack) - 1), guess)
-            solution = general.solution(general.minimise(start, self.stopping))
+            solution = general.solution(general.minimise(start, stopping))
         else:
             params = flatten(stack[1:]) @ stack[0].ravel()
             solution = Solution(params, self.loadings, self.factors, True, False, 0)
