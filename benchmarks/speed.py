@@ -68,7 +68,12 @@ def fit(data, effects="", cov_type="hr", **options):
 
 
 def row(work, ours, other, ratio):
-    return [work, ours, other, f"{ratio:,.{2 if ratio < 100 else 0}f}"]
+    return [
+        work,
+        ours,
+        other,
+        f"{ratio:,.{3 if ratio < 0.1 else 2 if ratio < 100 else 0}f}",
+    ]
 
 
 def timed(work, ours, other, repeats=5, faster=False):
