@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ifepanel._core.linalg import orthonormal
+from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._factors.products import FormedResiduals, Products
 
@@ -122,7 +123,7 @@ def descend(
     stalls, iterations = np.zeros((2, count), dtype=int)
     converged, runaway = np.zeros((2, count), dtype=bool)
     active, earlier = members, points.ssr.copy()
-    for iteration in range(stopping.maxiter + 1):
+    for iteration in steps(iter(range(stopping.maxiter + 1)), "Descending"):
         here = points.take(active)
         step = _newton_step(here, secant, active)
         gain = np.einsum("bk,bk->b", step, here.gradient) + here.slack

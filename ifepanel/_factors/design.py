@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from ifepanel._core.cells import Cells
 from ifepanel._core.layout import InRows, Layout, OnGrid
 from ifepanel._core.linalg import flatten
+from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._factors.span import GridSpan, Span, WeightedSpan
 
@@ -286,8 +287,9 @@ class Design:
         """The outcome and then the slopes' regressors, weighted, without effects."""
         stack = np.empty((1 + len(self.slopes), *self.y.shape))
         residual = self.span().residual if self.effects.present else self.weigh
-        for target, values in zip(
-            stack, [self.y, *(self.x[k] for k in self.slopes)], strict=True
+        variables = [self.y, *(self.x[k] for k in self.slopes)]
+        for values, target in zip(
+            steps(variables, "Removing effects"), stack, strict=True
         ):
             target[...] = residual(values)
         return stack

@@ -20,6 +20,7 @@ from ifepanel._core.linalg import (
     flatten,
     orthonormal,
 )
+from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._factors.descent import (
     REVIEW_EVERY,
@@ -137,7 +138,7 @@ class IncompleteProblem:
         bound = RUNAWAY * np.sqrt(self.total) + 10 * np.linalg.norm(point.params)
         to_beat = min((rival.point.ssr for rival in rivals), default=np.inf)
         model, stalls, least = Quadratic(self, point), 0, np.inf
-        for iteration in range(stopping.maxiter + 1):
+        for iteration in steps(iter(range(stopping.maxiter + 1)), "Descending"):
             if np.linalg.norm(point.params) > bound:
                 return Attempt(point, False, True, iteration)
             for rival in rivals:

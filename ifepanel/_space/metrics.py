@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ifepanel._core.parallel import batches
+from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._space.kernels import Kernel
 
@@ -64,7 +65,7 @@ class Metric(ABC):
         if self.finds_neighbours and kernel.support < np.inf:
             return self._smooth_sparse(kernel, bandwidth, values)
         smoothed = np.zeros(values.shape)
-        for block in self.row_blocks():
+        for block in steps(list(self.row_blocks()), "Summing over pairs"):
             start, stop = block.start, block.stop
             weights = kernel(self.between(np.arange(start, stop), start), bandwidth)
             smoothed[block] += weights @ values[start:]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from ifepanel import PanelIFE, distance
+from ifepanel import PanelIFE, PanelLogit, distance
 from ifepanel._core import progress
 from ifepanel._core.cells import Cells
 from ifepanel._factors.design import Design
@@ -142,6 +142,8 @@ def test_a_thin_panel_needs_no_grid(monkeypatch):
     for result in (*results, built.fit("conley", **near)):
         assert "20,000" in str(result.summary()).replace("20000", "20,000")
     assert_same(built.fit("robust"), built.fit("clustered"))
+    logit = PanelLogit(data["noise"] + data["x1"] > 0, data[["x1"]])
+    assert "cluster_cs" in str(logit.fit("analytical", cov_type="cluster_cs").summary())
 
 
 @pytest.mark.parametrize(

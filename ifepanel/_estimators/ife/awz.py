@@ -15,6 +15,7 @@ from scipy import optimize
 from ifepanel._base.method import NO_SMALL_SAMPLE_FACTOR
 from ifepanel._core.checks import check_integer
 from ifepanel._core.linalg import combine, flatten, norms, principal_components
+from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._covariance.context import Context
 from ifepanel._covariance.reference import BiasAware, Reference
@@ -118,7 +119,7 @@ def optimal_weights(regressors: Array, price: float) -> Array:
     values capped.
     """
     weights = np.empty_like(regressors)
-    for k, own in enumerate(regressors):
+    for k, own in enumerate(steps(regressors, "Finding weights")):
         others = np.linalg.qr(flatten(np.delete(regressors, k, axis=0)).T)[0].T
 
         def off_others(values: Array, others: Array = others) -> Array:

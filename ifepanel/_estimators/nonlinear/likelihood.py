@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._estimators.nonlinear.information import diagonalize
 from ifepanel._estimators.nonlinear.links import Link
@@ -48,7 +49,9 @@ def maximize(
     index = sample.index(estimate) + offset
     llf = float(link.log_cdf(index * sample.sign).sum())
     converged, flat, iterations = False, True, 0
-    while not converged and iterations < maxiter:
+    for _ in steps(iter(range(maxiter)), "Maximizing"):
+        if converged:
+            break
         iterations += 1
         score, weights = link.score_and_weight(index, sample.sign)
         try:

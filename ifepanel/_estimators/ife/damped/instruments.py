@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ifepanel._core.linalg import conjugate_gradients, orthonormal
+from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._factors.design import Design
 from ifepanel._factors.standard import standardise
@@ -133,7 +134,7 @@ def _completed(stack: Array, missing: Array, loadings: Array, factors: Array) ->
 
     damping = damping_of(stack, None)
     damped = damping(stack)
-    for _ in range(_MOST_ROUNDS):
+    for _ in steps(iter(range(_MOST_ROUNDS)), "Filling missing cells"):
         leak = float(np.linalg.norm(damped.take(holes)))
         if leak <= _SETTLED * np.linalg.norm(damped):
             break

@@ -1,11 +1,13 @@
 """A root of the moment conditions, which bend sharply where factors trade places."""
 
 from collections.abc import Callable
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 
 _MOST_DOUBLINGS = 12
@@ -37,7 +39,9 @@ def find_root(
 
     point, step = start, step_of(start)
     best, inverse = Root(point, float(np.linalg.norm(step)), 1), np.eye(len(start))
-    while best.remaining > tol and len(seen) < maxiter:
+    for _ in steps(count(), "Solving"):
+        if not (best.remaining > tol and len(seen) < maxiter):
+            break
         move = inverse @ step
         trusted = move @ step > 0 and np.linalg.norm(move) <= 20 * np.linalg.norm(step)
         if not trusted or np.linalg.norm(step_of(point + move)) > 0.9 * np.linalg.norm(
