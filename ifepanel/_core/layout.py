@@ -27,7 +27,7 @@ class Layout(ABC):
     sides, while the variables stay as they are held.
     """
 
-    def __init__(self, weights: Array, flipped: bool) -> None:
+    def __init__(self, weights: Array, flipped: bool = False) -> None:
         self.weights, self.flipped = weights, flipped
         self._kept: dict[Hashable, Any] = {}
 
@@ -96,9 +96,6 @@ class Layout(ABC):
 
 class OnGrid(Layout):
     """Variables are N x T, or batches of such, and missing cells have no weight."""
-
-    def __init__(self, weights: Array, flipped: bool = False) -> None:
-        super().__init__(weights, flipped)
 
     def matrix(self, values: Array) -> Array:
         if not self.flipped:

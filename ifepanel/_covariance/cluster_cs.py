@@ -216,9 +216,11 @@ def _sparse_pair_products(cells: Cells, weights: Array, resid: Array) -> Array:
     errors, matrices = layout.operator, [layout.matrix(row) for row in weights]
     total = np.zeros((len(weights), len(weights)))
     if cells.entity_counts @ cells.entity_counts <= per_period @ per_period:
-        firsts, pairs = [matrix.T.tocsr() for matrix in matrices], per_period
-        size = _BLOCK_FLOATS // min(pairs.max() * cells.entity_counts.max(), len(pairs))
-        for block in batches(len(pairs), size // max(len(weights), 1)):
+        firsts, n_periods = [matrix.T.tocsr() for matrix in matrices], len(per_period)
+        size = _BLOCK_FLOATS // min(
+            per_period.max() * cells.entity_counts.max(), n_periods
+        )
+        for block in batches(n_periods, size // max(len(weights), 1)):
             products = [first[block] @ errors for first in firsts]
             if products and 4 * products[0].nnz > math.prod(products[0].shape):
                 total += gram(np.array([product.toarray() for product in products]))

@@ -74,14 +74,21 @@ def _regions(codes: Array, own: Array, other: Array) -> Array | None:
     """Each of ``own``'s region, if the categories are regions by ``other``."""
     if not is_nested(codes, other):
         return None
-    count = int(own.max()) + 1
-    nodes = count + int(codes.max()) + 1
-    links = sparse.coo_array((np.ones(len(own)), (own, count + codes)), (nodes, nodes))
-    region: Array = connected_components(links, directed=False)[1][:count]
+    region = linked_sets(own, codes)[1]
     pairs = region[own].astype(np.int64) * (int(other.max()) + 1) + other
     return (
         region if is_nested(np.unique(pairs, return_inverse=True)[1], codes) else None
     )
+
+
+def linked_sets(first: Array, second: Array) -> tuple[int, Array]:
+    """How many sets the rows link two groupings into, and the set of each ``first``."""
+    size = int(first.max()) + 1
+    nodes = size + int(second.max()) + 1
+    ends = first, size + second.astype(int)
+    links = sparse.coo_array((np.ones(len(first)), ends), (nodes, nodes))
+    count, labels = connected_components(links, directed=False)
+    return int(count), labels[:size]
 
 
 def is_nested(fine: Array, coarse: Array) -> bool:

@@ -40,7 +40,7 @@ def grown(
     row_totals, totals = layout.operator.sum(axis=1), across.operator.sum(axis=1)
     near = layout.shared(1.0 * rng.multinomial(1, totals / totals.sum()))
     reached, ease = near >= near.max() / 2, 1.0
-    known, width = problem.known_factors, n_factors + problem.known_factors.shape[1]
+    known, n_known = problem.known_factors, problem.known_factors.shape[1]
     slopes = np.zeros((len(totals), n_factors + known_loadings.shape[1]))
     slopes[:, :n_factors] = rng.standard_normal((len(totals), n_factors))
     for number in steps(count(), "Linking the periods"):
@@ -51,19 +51,16 @@ def grown(
             values @ basis - layout.through(known_loadings, effects, basis)
         )
         joined = layout.operator @ (1.0 * reached) >= ease * _ROW_SHARE * row_totals
-        sides = np.hstack([by_row[:, width - n_factors :], known_loadings])
+        sides = np.hstack([by_row[:, n_known:], known_loadings])
         sides *= joined[:, None]
         # The first columns of the basis are the known factors, as far as reached.
-        own = np.linalg.lstsq(known * mask, basis[:, : width - n_factors], rcond=None)[
-            0
-        ]
+        own = np.linalg.lstsq(known * mask, basis[:, :n_known], rcond=None)[0]
         slopes = RowRegression(sides, across).solve(
-            values.T @ sides
-            - across.through(known @ own, by_row[:, : width - n_factors], sides)
+            values.T @ sides - across.through(known @ own, by_row[:, :n_known], sides)
         )
-        if reached.all() and number >= _SEED_ROUNDS:
-            break
         if number >= _SEED_ROUNDS:
+            if reached.all():
+                break
             more = across.operator @ (1.0 * joined) >= ease * _COLUMN_SHARE * totals
             ease = 1.0 if (more & ~reached).any() else ease / 2 * (ease > 0.1)
             reached |= more

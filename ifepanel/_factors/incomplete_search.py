@@ -52,7 +52,7 @@ def solve_incomplete(
     fewer: Guess | None = None,
 ) -> Solution:
     """Minimise over several starts, and more of them if there is any doubt."""
-    search = _Search(problem, n_factors, stopping)
+    search = _Search(problem, n_factors)
     screening = Stopping(max(stopping.tol, _SCREENING_TOL), stopping.maxiter)
     for start in steps(search.starts(zero, given, fewer), "Searching for the minimum"):
         search.runs.append(problem.minimise(start, screening, rivals=search.runs))
@@ -67,10 +67,8 @@ def solve_incomplete(
 class _Search:
     """The runs made so far, and the starts that they call for."""
 
-    def __init__(
-        self, problem: IncompleteProblem, n_factors: int, stopping: Stopping
-    ) -> None:
-        self.problem, self.n_factors, self.stopping = problem, n_factors, stopping
+    def __init__(self, problem: IncompleteProblem, n_factors: int) -> None:
+        self.problem, self.n_factors = problem, n_factors
         self.runs: list[Attempt] = []
 
     def _tied(self) -> list[Attempt]:

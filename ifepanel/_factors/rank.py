@@ -2,22 +2,11 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ifepanel._core.typing import Array
-from ifepanel._factors.design import is_nested
+from ifepanel._factors.design import is_nested, linked_sets
 
 _MOST_DENSE = 2000
-
-
-def _shared(first: Array, second: Array) -> int:
-    """The connected sets, in each of which two groupings share one parameter."""
-    size = int(first.max()) + 1
-    nodes = size + int(second.max()) + 1
-    links = sparse.coo_array(
-        (np.ones(len(first)), (first, size + second.astype(int))), (nodes, nodes)
-    )
-    return int(connected_components(links, directed=False)[0])
 
 
 def effects_rank(groupings: list[Array]) -> int:
@@ -29,8 +18,9 @@ def effects_rank(groupings: list[Array]) -> int:
     ordered = sorted(groupings, key=lambda codes: -codes.max())
     sizes = [int(codes.max()) + 1 for codes in ordered]
     if len(ordered) < 3 or sum(sizes[1:]) > _MOST_DENSE:
+        # In each linked set, two groupings share one parameter.
         shared = (
-            max((_shared(earlier, codes) for earlier in ordered[:k]), default=0)
+            max((linked_sets(earlier, codes)[0] for earlier in ordered[:k]), default=0)
             for k, codes in enumerate(ordered)
         )
         return sum(sizes) - sum(shared)

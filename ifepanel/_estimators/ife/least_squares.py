@@ -61,8 +61,6 @@ class FactorMethod(Method[FactorPanel]):
     def check_size(
         self, panel: FactorPanel, covariance: CovarianceType, corrected: bool
     ) -> None:
-        if isinstance(self, LeastSquares) and not (corrected or covariance._needs_grid):
-            return
         cells = panel.rows.index.cells
         if panel.n_factors and cells.is_thin and math.prod(cells.shape) > _LARGE_GRID:
             raise MemoryError(f"{cells.grid_name} would take hours. {NO_GRID}")
@@ -96,6 +94,12 @@ class LeastSquares(FactorMethod):
 
     default_covariance = "shac"
     corrections = CORRECTIONS
+
+    def check_size(
+        self, panel: FactorPanel, covariance: CovarianceType, corrected: bool
+    ) -> None:
+        if corrected or covariance._needs_grid:
+            super().check_size(panel, covariance, corrected)
 
     def estimate(self, panel: FactorPanel, context: Context) -> FactorEstimation:
         _refuse_uncorrected_effects(panel, context.corrections)

@@ -189,8 +189,8 @@ class _Variables:
 
     def derivative(self, name: str) -> Change | None:
         """By differences within the data's range; None if they do not settle."""
-        kept = to_numbers(self.frame[name], name)[self.panel.rows.kept]
-        values = to_numbers(self.frame[name], name)[self._sampled]
+        column = to_numbers(self.frame[name], name)
+        kept, values = column[self.panel.rows.kept], column[self._sampled]
         step = _STEP * np.clip(np.abs(values), _LEAST_SIZE * kept.std(), kept.std())
         changes = []
         for width in (step, _WIDER * step):
