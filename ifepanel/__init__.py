@@ -1,12 +1,16 @@
 """Panel regression with interactive fixed effects."""
 
 from ifepanel import bias, covariance, distance, plots, simulate
+from ifepanel._base.diagnostics.outcome import DiagnosticTest
 from ifepanel._base.saving import load, restore
+from ifepanel._estimators.cce.model import PanelCCE
+from ifepanel._estimators.cce.results import PanelCCEResults
 from ifepanel._estimators.external.results import SpatialHACResults
 from ifepanel._estimators.external.spatial_hac import spatial_hac
-from ifepanel._estimators.ife.diagnostics.dependence import DiagnosticTest
 from ifepanel._estimators.ife.model import PanelIFE
 from ifepanel._estimators.ife.results import PanelIFEResults
+from ifepanel._estimators.iv.model import PanelIV
+from ifepanel._estimators.iv.results import PanelIVResults
 from ifepanel._estimators.nonlinear.margins import PanelMargins
 from ifepanel._estimators.nonlinear.model import PanelLogit, PanelProbit
 from ifepanel._estimators.nonlinear.results import PanelBinaryResults
@@ -21,8 +25,12 @@ __all__ = [
     "DiagnosticTest",
     "InferenceWarning",
     "PanelBinaryResults",
+    "PanelCCE",
+    "PanelCCEResults",
     "PanelIFE",
     "PanelIFEResults",
+    "PanelIV",
+    "PanelIVResults",
     "PanelLogit",
     "PanelMargins",
     "PanelProbit",

@@ -24,7 +24,7 @@ from ifepanel._core.parallel import threads_for
 from ifepanel._core.progress import showing
 from ifepanel._core.scores import Scores
 from ifepanel._core.typing import Array
-from ifepanel._covariance.base import Estimate
+from ifepanel._covariance.base import CovarianceType, Estimate
 from ifepanel._covariance.context import Context
 from ifepanel._covariance.reference import Reference
 from ifepanel._covariance.sandwich import repair
@@ -34,7 +34,6 @@ from ifepanel.exceptions import InferenceWarning
 
 def fit_panel(panel: Panel, request: Request, run: Run) -> Outcome:
     """Estimate, and work out all that a result reports."""
-    panel.need_data("Fitting")
     context = replace(
         panel.context(run, tuple(request.corrections)), _given=request.given
     )
@@ -50,16 +49,14 @@ def fit_panel(panel: Panel, request: Request, run: Run) -> Outcome:
     }
     size = len(panel.rows.x) * len(panel.rows.y) + len(labels.entities) ** 2
     with threads_for(size), showing(run.progress):
-        estimation = method.before_covariance(
-            panel,
-            method.estimate(panel, context),
-            [*first.values()],
-            covariance,
-            context,
-        )
+        finish = partial(_finished, method, [*first.values()], covariance)
+        estimation = finish(panel, context)
         scores, uncorrected = estimation.scores, _uncorrected(estimation)
         refit = Refitter(panel, method, scores, uncorrected - scores.params, run.seed)
         context = replace(context, _refit=refit)
+        if method.corrects_refits:
+            refit = replace(refit, correction=0 * uncorrected, estimator=finish)
+            context = replace(context, _refit=refit, _corrects_refits=True)
         estimate = covariance.estimate(scores, context)
         estimate = _checked(estimate, scores, panel.to_user, request.cov_name)
         estimation = estimate._estimation or estimation
@@ -83,6 +80,17 @@ def fit_panel(panel: Panel, request: Request, run: Run) -> Outcome:
     return _Pieces(
         panel, request, context, estimation, estimate, corrections, divisor, cautions
     ).outcome(partial(_later_notes, panel, method, context.corrections, doubts))
+
+
+def _finished(
+    method: Method[Any],
+    corrections: list[Any],
+    covariance: CovarianceType,
+    panel: Panel,
+    context: Context,
+) -> Estimation:
+    estimation = method.estimate(panel, context)
+    return method.before_covariance(panel, estimation, corrections, covariance, context)
 
 
 def _later_notes(

@@ -2,26 +2,23 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ifepanel._base.panel import Panel
+from ifepanel._base.panel import P
 from ifepanel._base.results import Outcome, PanelResults
-from ifepanel._core.typing import Array
 from ifepanel._data.namespaces import caller_namespace
 
 
-class LinearResults(PanelResults[Panel], kind="LinearResults"):
+class LinearResults(PanelResults[P], kind="LinearResults"):
     """Estimates, inference, residuals and predictions."""
 
     _title = "Panel Regression"
     _SAVED_ROWS = ("_resid",)
 
-    def __init__(self, model: Any, panel: Panel, outcome: Outcome) -> None:
+    def __init__(self, model: Any, panel: P, outcome: Outcome) -> None:
         super().__init__(model, panel, outcome.report)
-        resid = panel.rows.index.unsort(outcome.estimation.scores.row_resid)
-        weights = panel.rows.relative_weights
-        self._resid: Array = resid if weights is None else resid / np.sqrt(weights)
+        resid, roots = outcome.estimation.row_resid, panel.root_weights
+        self._resid = panel.rows.index.unsort(resid if roots is None else resid / roots)
 
     @property
     def resid(self) -> pd.Series:

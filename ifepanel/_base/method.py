@@ -48,6 +48,11 @@ class Estimation:
         return None
 
     @property
+    def row_resid(self) -> Array:
+        """The residuals to report, sorted and weighted as the scores' are."""
+        return self.scores.row_resid
+
+    @property
     def root_weights(self) -> Array | None:
         """What the sorted rows are multiplied by, if not the root of their weights."""
         return None
@@ -84,6 +89,8 @@ class Method(ABC, Generic[P]):
         Whether the scores' residuals are errors that add to the outcome.
     relates_entities : bool
         Whether it models correlation between entities, which resampling would undo.
+    corrects_refits : bool
+        Whether a bootstrap repeats ``before_covariance`` on each draw.
     """
 
     description: ClassVar[str] = ""
@@ -93,11 +100,16 @@ class Method(ABC, Generic[P]):
     correction_base: ClassVar[type] = Correction
     additive_errors: ClassVar[bool] = True
     relates_entities: ClassVar[bool] = False
+    corrects_refits: ClassVar[bool] = False
     serial_advice: ClassVar[str] = "Use cov_type='cluster_cs'."
 
     def check(self, panel: P) -> None:
         """Refuse a panel that the method does not suit. Refits skip this."""
         return
+
+    def sample(self, panel: P) -> P:
+        """The panel without the entities that this method cannot use."""
+        return panel
 
     def check_size(self, panel: P, covariance: CovarianceType, corrected: bool) -> None:
         """Refuse, before any work, a grid that is too large for what was asked."""

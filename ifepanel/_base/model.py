@@ -17,14 +17,12 @@ from ifepanel._base.panel import P, Panel, PanelHolder
 from ifepanel._base.placebo import read_methods, run_placebo
 from ifepanel._base.request import Methods, read_request
 from ifepanel._base.saving import Saveable
-from ifepanel._core.checks import check_flag, check_integer, listing
+from ifepanel._core.checks import check_integer, listing
 from ifepanel._core.options import merge_options
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
-from ifepanel._data.grid import Grid, drop_unsupported, read_effects
+from ifepanel._data.grid import EffectsSpec, Grid, drop_unsupported, read_effects
 from ifepanel._data.identification import (
-    drop_redundant,
-    redundant_columns,
-    redundant_error,
+    identified,
     without_intercept,
 )
 from ifepanel._data.namespaces import caller_namespace
@@ -62,6 +60,9 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
 
     _methods: ClassVar[Methods]
     _blocks: ClassVar[tuple[str, ...]] = ()
+    # Whether the constructor reads ``Rows.given``.
+    _keeps_given: ClassVar[bool] = False
+    _entity_effects_by_default: ClassVar[bool] = False
     _results_type: ClassVar[type] = LinearResults
     _placebo_methods: ClassVar[Any] = ("robust", "clustered", "cluster_cs")
     # PanelOLS codes a formula's categories as if its effects held no intercept.
@@ -83,22 +84,33 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
         blocks = self._pop_blocks(options) if not isinstance(dependent, Rows) else {}
         reading = RowOptions(entity, time, weights, other_effects, missing, blocks)
         rows = self._read(dependent, exog, reading)
-        effects, notes = read_effects(rows, **options), list[str]()
+        effects = read_effects(rows, **options)
+        rows, notes = self._identified(rows, effects, drop_absorbed)
+        self._panel = Panel(rows, effects, notes)  # type: ignore[assignment]
+
+    @staticmethod
+    def _identified(
+        rows: Rows, effects: EffectsSpec, drop_absorbed: bool
+    ) -> tuple[Rows, list[str]]:
+        """Without an intercept, or any regressor, that the effects absorb."""
+        notes: list[str] = []
         if effects.groupings(rows):
             rows, notes = without_intercept(rows, "effects")
         grid = Grid(drop_unsupported(rows, effects, 0), effects)
-        if check_flag("drop_absorbed", drop_absorbed):
-            grid, dropped = drop_redundant(grid)
-            notes += dropped
-        elif causes := redundant_columns(grid):
-            raise redundant_error(grid.rows.x_names, causes)
-        self._panel = Panel(grid.rows, effects, notes)  # type: ignore[assignment]
+        grid, dropped = identified(grid, drop_absorbed)
+        return grid.rows, notes + dropped
 
     @classmethod
     def _pop_blocks(cls, options: dict[str, Any]) -> dict[str, Any]:
         if absent := [role for role in cls._blocks if options.get(role) is None]:
             raise TypeError(f"{cls.__name__} needs the argument {listing(absent)}.")
         return {role: options.pop(role) for role in cls._blocks}
+
+    @classmethod
+    def _with_bracket(cls, blocks: dict[str, Any], instruments: str) -> dict[str, Any]:
+        raise ValueError(
+            f"{cls.__name__} takes no instruments. Use PanelIV for [x ~ z]."
+        )
 
     @staticmethod
     def _read(dependent: Any, exog: Any, options: RowOptions) -> Rows:
@@ -136,9 +148,14 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
         parsed = parse_formula(formula, getattr(data, "columns", ()))
         source = read_frame(data, entity, time)
         parsed, other_effects = with_absorbed(parsed, source, other_effects)
-        options = {"entity_effects": False} | parsed.with_effects(options)
+        options = parsed.with_effects(options)
+        options.setdefault("entity_effects", cls._entity_effects_by_default)
         blocks = cls._pop_blocks(options)
-        reading = RowOptions(entity, time, weights, other_effects, missing, blocks)
+        if parsed.instruments is not None:
+            blocks = cls._with_bracket(blocks, parsed.instruments)
+        reading = RowOptions(
+            entity, time, weights, other_effects, missing, blocks, cls._keeps_given
+        )
         has_effects = options["entity_effects"] or options.get("time_effects")
         has_effects = has_effects or other_effects is not None
         like_panelols = cls._codes_like_panelols and not parsed.absorbed
@@ -179,9 +196,9 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
         request = read_request(
             self._methods, method, cov_type, bias_correction, options, solver
         )
-        return self._results_type(
-            self, self._panel, fit_panel(self._panel, request, run)
-        )
+        self._panel.need_data("Fitting")
+        panel = request.method.sample(self._panel)
+        return self._results_type(self, panel, fit_panel(panel, request, run))
 
     def placebo(
         self,

@@ -1,6 +1,7 @@
 """What a model knows about its data. The model and its results both hold one."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
@@ -21,6 +22,9 @@ from ifepanel._data.lagged import lagged_outcomes
 from ifepanel._data.rows import Rows
 from ifepanel._resampling.runner import Run
 from ifepanel._resampling.schemes import Resample
+
+# Categories that ignore the calendar come to at most 1, and time effects to T.
+_TIED_TO_PERIODS = 1.5
 
 
 class DataRemovedError(ValueError, AttributeError):
@@ -63,10 +67,17 @@ class Panel(Saveable, kind="Panel"):
 
     def within(self, values: Array) -> Array:
         """(m, n) variables as scores need them: sorted, weighted and net of effects."""
-        design = self.grid.additive
-        held = design.hold(self.rows.index.sort(values))
-        residuals = [design.gather(design.span().residual(v)) for v in held]
-        return np.array(residuals).reshape(values.shape)
+        design, within = self.grid.additive, np.empty(values.shape)
+        for variable, target in zip(values, within, strict=True):
+            held = design.hold(self.rows.index.sort(variable))
+            target[:] = design.gather(design.span().residual(held))
+        return within
+
+    @cached_property
+    def root_weights(self) -> Array | None:
+        """In the sorted rows."""
+        weights = self.used.relative_weights
+        return None if weights is None else np.sqrt(self.used.index.sort(weights))
 
     @property
     def n_effects(self) -> int:
@@ -127,6 +138,33 @@ class Panel(Saveable, kind="Panel"):
         effects = self.effects if effects is None else effects
         rows = drop_unsupported(rows, effects, self.n_factors)
         return replace(self, rows=rows, effects=effects)
+
+    def reassigned(
+        self, rows: Rows, names: list[str], move: Callable[[Array], Array]
+    ) -> Self:
+        """For a placebo: in ``rows``, the regressors ``names`` have gone through ``move``."""
+        return replace(self, rows=rows)
+
+    @property
+    def n_common(self) -> int:
+        """The common shocks that the model allows for, time effects among them."""
+        return self.n_factors + self.effects.time
+
+    def common_terms(self) -> str | None:
+        """What makes a period's residuals sum to zero (Juodis and Reese 2022)."""
+        if self.n_factors:
+            return "factors"
+        if self.effects.time:
+            return "time effects"
+        index = self.rows.index
+        for codes in self.rows.groups:
+            keys, counts = np.unique(
+                codes * index.shape[1] + index.period_codes, return_counts=True
+            )
+            induced = counts * (counts - 1) / np.bincount(codes)[keys // index.shape[1]]
+            if induced.sum() > _TIED_TO_PERIODS * np.bincount(index.period_codes).max():
+                return "other effects that are concentrated in some periods"
+        return None
 
     def resampled(self, resample: Resample, outcome: Array | None = None) -> Self:
         """The panel that a scheme drew; ``outcome`` replaces that of the used rows."""

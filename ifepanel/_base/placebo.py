@@ -222,7 +222,11 @@ class _Placebos:
         rows, index = self.panel.rows, self.panel.rows.index
         real = rows.x[self.columns]
         donors = moved_paths(index.cells, self.reassign(rng))
-        moved = index.unsort(index.sort(real)[:, donors])
+
+        def move(values: Array) -> Array:
+            return index.unsort(index.sort(values)[:, donors])
+
+        moved = move(real)
         if self.effect is None:
             names = [
                 *rows.x_names,
@@ -233,7 +237,8 @@ class _Placebos:
         x = rows.x.copy()
         x[self.columns] = moved
         rows = replace(rows, x=x, y=rows.y - self.effect @ real)
-        return replace(self.panel, rows=rows), self.columns
+        names = [rows.x_names[k] for k in self.columns]
+        return self.panel.reassigned(rows, names, move), self.columns
 
 
 def _summary(draws: Array, labels: list[str]) -> _PlaceboTable:

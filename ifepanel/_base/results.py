@@ -9,9 +9,10 @@ from typing import Any, ClassVar, Generic, Self
 import numpy as np
 import pandas as pd
 
+from ifepanel._base.diagnostics.results import ResidualTests
 from ifepanel._base.inference import InferenceResults
 from ifepanel._base.method import Estimation
-from ifepanel._base.panel import P, PanelHolder, holding
+from ifepanel._base.panel import P, holding
 from ifepanel._base.saving import PathOrFile, Saveable, dump, load
 from ifepanel._core.checks import check_probability, choose, listing
 from ifepanel._core.typing import Array
@@ -235,7 +236,7 @@ class ReportedResults(Saveable, InferenceResults, MaketablesProtocol):
         return result
 
 
-class PanelResults(ReportedResults, PanelHolder[P], Generic[P]):
+class PanelResults(ReportedResults, ResidualTests[P], Generic[P]):
     """The results of one of our own models."""
 
     # The method that the summary does not name.
@@ -265,6 +266,11 @@ class PanelResults(ReportedResults, PanelHolder[P], Generic[P]):
                 f"{listing(dropped)} was dropped, so levels cannot be compared."
             )
         return levels, contrast @ np.eye(len(names))[[names.index(c) for c in columns]]
+
+    @property
+    def _method_label(self) -> str:
+        """The method, as a table of several models names it."""
+        return self.method
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
         """Values on the user's own index, and in the user's order."""

@@ -7,7 +7,8 @@ import numpy as np
 from ifepanel._base.method import Estimation
 from ifepanel._base.panel import Panel
 from ifepanel._core.cells import typical_step
-from ifepanel._core.linalg import group_sums
+from ifepanel._core.linalg import group_sums, invert_grams
+from ifepanel._core.typing import Array
 from ifepanel._data.grid import known_factor_basis
 
 _MOST_ROWS = 100_000
@@ -16,13 +17,23 @@ _MATERIAL, _CLEAR = 0.1, 3.0
 _SPARE_PERIODS = 3
 
 
+def own_columns(panel: Panel, estimation: Estimation, periods: Array) -> Array:
+    """What each entity has its own slopes on, weighted, in the first sorted rows."""
+    basis = known_factor_basis(panel.effects, panel.used.index)
+    if estimation.factors is not None:
+        basis = np.hstack([basis, estimation.factors])
+    roots = estimation.root_weights
+    roots = panel.root_weights if roots is None else roots
+    return basis[periods] * (1 if roots is None else roots[: len(periods), None])
+
+
 def serial_correlation(panel: Panel, estimation: Estimation) -> float | None:
     """The residuals' correlation at lag one, if it is clear and material.
 
     Each entity's own ratio is set against the one that fitting its effects and
     loadings would cause by itself. In a large panel the first entities stand for all.
     """
-    rows, scores = panel.used, estimation.scores
+    scores = estimation.scores
     cells = scores._cells
     if cells.times is None:
         return None
@@ -35,21 +46,8 @@ def serial_correlation(panel: Panel, estimation: Estimation) -> float | None:
     ) % cells.shape[1]
     resid = scores.row_resid[first]
 
-    basis = known_factor_basis(panel.effects, rows.index)
-    if estimation.factors is not None:
-        basis = np.hstack([basis, estimation.factors])
-    basis = basis[periods]
-    if estimation.root_weights is not None:
-        basis *= estimation.root_weights[first, None]
-    elif rows.relative_weights is not None:
-        basis *= np.sqrt(rows.index.sort(rows.relative_weights)[first, None])
-    grams = group_sums(entities, basis[:, :, None] * basis[:, None])
-    if basis.size:
-        grams = np.linalg.inv(
-            grams
-            + 1e-12 * grams * np.eye(basis.shape[1])
-            + 1e-300 * np.eye(basis.shape[1])
-        )
+    basis = own_columns(panel, estimation, periods)
+    grams = invert_grams(group_sums(entities, basis[:, :, None] * basis[:, None]))
 
     free, squares = sizes - basis.shape[1], np.bincount(entities, resid**2)
     usable = (free >= _SPARE_PERIODS) & (squares > 1e-20 * squares.mean())

@@ -117,6 +117,10 @@ class Cells:
             return np.asarray(self.spread(values).sum(axis=-1))
         return group_sums(self.entities, values.T, self.shape[0]).T
 
+    def repeat(self, values: Array) -> Array:
+        """Each entity's (..., N) values in all its rows."""
+        return np.repeat(values, self.entity_counts, axis=-1)
+
     def by_period(self, values: Array) -> Array:
         """Each period's sum of (..., n) values, as (..., T)."""
         if self.positions is None:

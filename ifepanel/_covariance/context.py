@@ -56,6 +56,7 @@ class Context:
     _given: frozenset[str] = frozenset()
     # Estimates again on another sample; set once there is an estimate.
     _refit: Callable[[Resample], Refit] | None = None
+    _corrects_refits: bool = False
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def rng(self) -> np.random.Generator:

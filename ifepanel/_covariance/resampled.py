@@ -75,7 +75,7 @@ class _Resampled(ScoreCovariance):
             "The refits leave out the bias correction, which does not change the "
             "variance to first order."
         )
-        return [note] * bool(context.corrections)
+        return [note] * bool(context.corrections and not context._corrects_refits)
 
 
 @dataclass(frozen=True, kw_only=True)

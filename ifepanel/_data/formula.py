@@ -65,6 +65,16 @@ class Coding:
                     target *= factor
         return columns
 
+    def lenient_columns(self, values: Values, size: int) -> Array:
+        """The same, where a level that the fit does not have counts as missing."""
+        known = {
+            code: replace(value, values=value.values.set_categories(self.levels[code]))
+            for code, value in values.items()
+            if isinstance(value, Categories) and code in self.levels
+        }
+        with np.errstate(invalid="ignore"):
+            return self.columns(values | known, size)
+
     def _codes(self, code: str, value: Array | Categories) -> Array:
         name = self.expressions[code].name
         if not isinstance(value, Categories):

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ifepanel._core.checks import also_as, listing, warn
+from ifepanel._core.checks import also_as, check_flag, listing, warn
 from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
 from ifepanel._core.parallel import threads_for
 from ifepanel._core.typing import Array
@@ -76,6 +76,15 @@ def drop_redundant(grid: Grid) -> tuple[Grid, list[str]]:
         notes.append(warn_of_dropping(grid.rows.x_names, causes))
         grid = Grid(grid.rows.without_columns(list(causes)), grid.spec)
     return grid, notes
+
+
+def identified(grid: Grid, drop_absorbed: bool) -> tuple[Grid, list[str]]:
+    """Refuse collinear and absorbed regressors, or drop them if asked to."""
+    if check_flag("drop_absorbed", drop_absorbed):
+        return drop_redundant(grid)
+    if causes := redundant_columns(grid):
+        raise redundant_error(grid.rows.x_names, causes)
+    return grid, []
 
 
 def without_intercept(rows: Rows, effects: str) -> tuple[Rows, list[str]]:

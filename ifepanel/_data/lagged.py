@@ -48,6 +48,45 @@ def lagged_outcomes(rows: Rows) -> list[str]:
     return [name for name, copies in pairs if copies or name in rows.lagged]
 
 
+def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
+    """The regressors that are the outcome or another regressor, so many periods back."""
+    index, cells = rows.index, rows.index.cells
+    if cells.times is None:
+        return {}
+    names, values = (
+        [rows.y_name, *rows.x_names],
+        index.sort(np.vstack([rows.y, rows.x])),
+    )
+    times = cells.times[cells.periods]
+    keys = cells.entities.astype(np.int64) * (times.max() + 1 + _LONGEST_LAG) + times
+    slack = 1e-6 * values.std(axis=1)
+
+    def linked(at: Array, lag: int) -> tuple[Array, Array]:
+        earlier = np.searchsorted(keys, keys[at] - lag)
+        found = keys[earlier] == keys[at] - lag
+        return at[found], earlier[found]
+
+    everything = np.arange(len(keys))
+    screened = np.random.default_rng(0).choice(everything, _SCREENED_ROWS)
+    copies = []
+    for lag in range(1, _LONGEST_LAG + 1):
+        now, then = linked(screened, lag)
+        if not len(now):
+            continue
+        for k in range(1, len(values)):
+            alike = np.abs(values[:, then] - values[k, now]).max(axis=1) <= slack
+            for base in np.setdiff1d(np.flatnonzero(alike), k):
+                later, earlier = linked(everything, lag)
+                gaps = np.abs(values[base, earlier] - values[k, later])
+                copies += [(k, base, lag)] * bool(gaps.max() <= slack[base])
+    lagging = {k for k, _, _ in copies}
+    return {
+        names[k]: (names[base], lag)
+        for k, base, lag in reversed(copies)
+        if base not in lagging
+    }
+
+
 def _unit(stack: Array) -> Array:
     lengths = np.linalg.norm(stack, axis=-1, keepdims=True)
     return np.asarray(stack / np.where(lengths > 0, lengths, np.inf))

@@ -26,6 +26,7 @@ class RowOptions:
     """The inputs that both constructors share.
 
     A block is given as columns or, beside a formula, as terms such as "z1 + z2".
+    ``keep_given`` asks for the variables in the rows that are dropped, too.
     """
 
     entity: Any = None
@@ -34,6 +35,7 @@ class RowOptions:
     other_effects: Any = None
     missing: str = "drop"
     blocks: Mapping[str, Any] = field(default_factory=dict)
+    keep_given: bool = False
 
 
 def read_frame(data: Any, entity: Any, time: Any) -> Source:
@@ -109,18 +111,23 @@ def read_formula(
         for code, v in values.items()
     }
     blocks = {
-        role: _evaluate_block(given, source, namespace)
-        if isinstance(given, str)
-        else _align_block(given, role, source)
+        role: _align_block(given, role, source)
+        if (terms := _as_terms(given, frame)) is None
+        else _evaluate_block(terms, source, namespace)
         for role, given in options.blocks.items()
     }
     rows = _usable(source, y[0], y_name, checked, blocks, options)
+    everywhere = values
     if not rows.kept.all():
         values = {code: at_rows(value, rows.kept) for code, value in values.items()}
     coding = learn_coding(
         parsed, {code: expressions[code] for code in codes}, values, len(rows.y)
     )
     x = coding.columns(values, len(rows.y))
+    if options.keep_given:
+        whole = x if rows.kept.all() else coding.lenient_columns(everywhere, len(frame))
+        parts = [Block([y_name], y), Block(coding.names, whole), *blocks.values()]
+        rows = _with_given(rows, parts, options)
     single = {name for name, column in frame.items() if is_single(column)}
     outcome = expressions[parsed.outcome].variables & set(frame.columns)
 
@@ -142,12 +149,47 @@ def read_formula(
         single=columns_of(lambda expression: single and expression.variables & single),
         lagged=columns_of(lambda expression: expression.shifted_variables & outcome),
         notes=parsed.notes,
+        endogenous=[
+            name
+            for term, names in zip(parsed.terms, coding.terms.values(), strict=True)
+            if parsed.shown(term) in parsed.endogenous
+            for name in names
+        ],
     )
+
+
+def _with_given(rows: Rows, variables: list[Block], options: RowOptions) -> Rows:
+    """A row that lacks a positive weight, or a category, lends nothing to others."""
+    source, barred = rows.source, np.zeros(len(rows.kept), dtype=bool)
+    if options.weights is not None:
+        barred |= ~(_read_weights(source, options.weights) > 0)
+    if options.other_effects is not None:
+        frame = source.align(options.other_effects, "other_effects")
+        barred |= frame.isna().any(axis=1).to_numpy()
+    given = {
+        name: values
+        if rows.kept.all()
+        else np.where(barred | np.isinf(values), np.nan, values)
+        for block in variables
+        for name, values in zip(*block, strict=True)
+    }
+    return replace(rows, given=given)
+
+
+def _as_terms(given: Any, frame: pd.DataFrame) -> str | None:
+    """A formula's right side, if the input is text: terms, or names of columns."""
+    items = given if isinstance(given, list | tuple) else [given]
+    if not items or not all(isinstance(item, str) for item in items):
+        return None
+    return " + ".join(f"`{item}`" if item in frame.columns else item for item in items)
 
 
 def _evaluate_block(terms: str, source: Source, namespace: Mapping[str, Any]) -> Block:
     """Terms coded as if beside an intercept, which is then left out."""
-    parsed, size = parse_formula(f"_ ~ 1 + {terms}"), len(source.index)
+    columns, size = getattr(source.frame, "columns", ()), len(source.index)
+    parsed = parse_formula(f"_ ~ 1 + {terms}", columns)
+    if parsed.effects or parsed.absorbed or parsed.instruments:
+        raise ValueError(f"{terms!r} can hold only variables. Take the effects out.")
     codes = [code for term in parsed.terms for code in term]
     expressions, values = _evaluated(codes, parsed, source, namespace)
     coding = learn_coding(parsed, expressions, values, size)
@@ -236,6 +278,11 @@ def read_variables(dependent: Any, exog: Any, options: RowOptions) -> Rows:
     rows = _usable(source, y, y_name, checked, blocks, options)
     levels = learn_levels(exog, rows.kept)
     x, names = expand(exog if rows.kept.all() else exog[rows.kept], levels)
+    if options.keep_given:
+        seen = {k: exog[k].where(exog[k].isin(v)) for k, v in levels.items() if v}
+        whole = x if rows.kept.all() else expand(exog.assign(**seen), levels)[0]
+        parts = [Block([y_name], y[None]), Block(names, whole), *blocks.values()]
+        rows = _with_given(rows, parts, options)
     return replace(rows, x=x, x_names=names, levels=levels)
 
 

@@ -48,6 +48,11 @@ class Rows:
         The regressors that the formula builds from other periods of the outcome.
     notes : list of str
         On how the formula was read.
+    endogenous : list of str
+        The regressors that were marked as needing instruments.
+    given : dict
+        Every variable by name in all the rows of ``source``, NaN where it is unusable.
+        Only a constructor that asks gets it, and it takes it out again.
     """
 
     source: Source
@@ -68,6 +73,8 @@ class Rows:
     single: list[str] = field(default_factory=list)
     lagged: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    endogenous: list[str] = field(default_factory=list)
+    given: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
     def relative_weights(self) -> Array | None:

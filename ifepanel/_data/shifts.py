@@ -58,6 +58,15 @@ class Timeline:
         wanted = pd.MultiIndex.from_arrays([self.entities, self.times + offset])
         return np.asarray(self._keys.get_indexer(wanted))
 
+    def lagged(self, values: Array, lag: int) -> Array:
+        """(..., n) values so many periods earlier; NaN where that row is absent."""
+        earlier = self.rows_at(-lag)
+        return np.where(earlier < 0, np.nan, values[..., earlier])
+
+
+def lag_name(name: str, lag: int) -> str:
+    return f"lag({name}, {lag})" if lag else name
+
 
 def shifted(function: str, values: Any, k: Any, timeline: Timeline) -> Any:
     """A Series or frame by position, with NaN where the other period is absent."""

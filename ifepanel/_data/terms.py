@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +22,8 @@ class ParsedFormula:
 
     A name in backticks is replaced by a placeholder, so it is never evaluated.
     The intercept is the term with no factors. ``absorbed`` holds the effects after a
-    bar, each as the columns whose combinations it has.
+    bar, each as the columns whose combinations it has. Of "[x ~ z]", ``endogenous``
+    has the terms on the left, and ``instruments`` the text on the right.
     """
 
     outcome: str
@@ -31,6 +32,12 @@ class ParsedFormula:
     placeholders: dict[str, str]
     absorbed: list[tuple[str, ...]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    endogenous: frozenset[frozenset[str]] = frozenset()
+    instruments: str | None = None
+
+    def shown(self, term: tuple[str, ...]) -> frozenset[str]:
+        """A term's factors under the user's own names."""
+        return frozenset(display_name(code, self.placeholders) for code in term)
 
     def with_effects(self, options: dict[str, Any]) -> dict[str, Any]:
         """A model's options, with those that the formula's effects imply."""
@@ -56,6 +63,8 @@ def parse_formula(formula: str, columns: Collection[Any] = ()) -> ParsedFormula:
             "The formula must be a string such as 'y ~ x + EntityEffects'; got "
             f"{type(formula).__name__}."
         )
+    if bracket := _instrument_bracket(formula):
+        return _parse_instrumented(formula, bracket, columns)
     by_name: dict[str, str] = {}
 
     def placeholder(name: str) -> str:
@@ -114,6 +123,42 @@ def parse_formula(formula: str, columns: Collection[Any] = ()) -> ParsedFormula:
         placeholders,
         absorbed,
         notes,
+    )
+
+
+def _instrument_bracket(formula: str) -> slice | None:
+    """Where linearmodels' "[endogenous ~ instruments]" stands, brackets included."""
+    depth, start, found = 0, 0, []
+    for position, character in enumerate(_masked(formula)):
+        start = position if depth == 0 else start
+        depth += (character in "([{") - (character in ")]}")
+        if character == "]" and depth == 0 and formula[start] == "[":
+            inside = slice(start, position + 1)
+            found += [inside] * (len(_split(formula[inside][1:-1], "~")) > 1)
+    if len(found) > 1:
+        raise ValueError(
+            f"The formula {formula!r} has more than one bracket of instruments. Join "
+            "them, as in [x1 + x2 ~ z1 + z2]."
+        )
+    return found[0] if found else None
+
+
+def _parse_instrumented(
+    formula: str, bracket: slice, columns: Collection[Any]
+) -> ParsedFormula:
+    left, right, *more = _split(formula[bracket][1:-1], "~")
+    before, after = formula[: bracket.start], formula[bracket.stop :]
+    alone = before.rstrip()[-1:] in ("~", "+") and after.lstrip()[:1] in ("", *"+-|")
+    if more or not (alone and left.strip() and right.strip()):
+        raise ValueError(
+            f"The bracket in {formula!r} must be a term of its own, of the form "
+            "[endogenous ~ instruments]."
+        )
+    inner = parse_formula(f"_ ~ {left}", columns)
+    return replace(
+        parse_formula(before + left + after, columns),
+        endogenous=frozenset(inner.shown(term) for term in inner.terms),
+        instruments=right,
     )
 
 

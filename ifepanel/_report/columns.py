@@ -38,7 +38,7 @@ def _outcome(model: Any) -> str:
 def _facts(result: Any) -> dict[str, str]:
     facts = {"Covariance": str(first_attribute(result, "cov_type", "_cov_type") or "")}
     if hasattr(result, "bias_correction") and hasattr(result, "n_periods"):
-        facts["Method"] = result.method
+        facts["Method"] = getattr(result, "_method_label", result.method)
         facts["Bias correction"] = " + ".join(result.bias_correction) or "None"
         facts["Entities (N)"] = str(result.n_entities)
         facts["Periods (T)"] = str(result.n_periods)

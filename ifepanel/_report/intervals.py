@@ -4,7 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from ifepanel._core.typing import Array
+from ifepanel._covariance.reference import Reference
 
 
 @dataclass(frozen=True)
@@ -66,3 +70,25 @@ class Intervals(pd.DataFrame):  # type: ignore[misc]
 
     def __reduce__(self) -> Any:
         return pd.DataFrame(self).__reduce__()
+
+
+def effects_table(
+    effects: Array,
+    errors: Array,
+    labels: Any,
+    reference: Reference,
+    rows: Array,
+    alpha: float,
+) -> pd.DataFrame:
+    """Estimates with their tests; ``rows`` says what they are to the ``reference``."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pvalues = reference.pvalues(effects / errors, rows, errors)
+    margins = reference.critical_values(alpha, rows, errors) * errors
+    columns = {
+        "estimate": effects,
+        "std_error": errors,
+        "pvalue": pvalues,
+        "lower": effects - margins,
+        "upper": effects + margins,
+    }
+    return pd.DataFrame(columns, labels)

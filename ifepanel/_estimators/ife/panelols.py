@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
+from ifepanel._base.diagnostics.correlations import pesaran_cd
 from ifepanel._base.results import PanelResults
 from ifepanel._core.linalg import quadratic_form
 from ifepanel._core.typing import Array
 from ifepanel._covariance.reference import Reference
-from ifepanel._estimators.ife.diagnostics.pesaran import biasing_terms, pesaran_cd
 from ifepanel._estimators.ife.panel import FactorPanel
 from ifepanel._estimators.ife.statistics import group_sizes, measures_of_fit, pooled_ssr
 
@@ -213,7 +213,7 @@ class PanelOLSAttributes(PanelResults[FactorPanel]):
             raise AttributeError("pesaran_cd needs linearmodels 7.1. Upgrade it.")
         name, index = "Pesaran CD test", self._panel.rows.index
         resid = index.sort(self.resid.to_numpy())
-        if terms := biasing_terms(self._panel):
+        if terms := self._panel.common_terms():
             reason = (
                 f"The {name} is not applicable to models with {terms}, which bias "
                 "it (Juodis and Reese, 2022). Use test_cross_sectional_dependence."

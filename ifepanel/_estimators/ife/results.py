@@ -110,6 +110,9 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
         method["Converged"] = ("Yes" if self.converged else "No") + steps
         return model, method
 
+    def _pooled(self) -> FactorEstimation:
+        return FactorEstimation.of(self._fit())
+
     def _weighted_resid(self, name: str) -> Array:
         """In the user's order of rows. The fit held them on the grid, or in rows."""
         self._panel.need_data(name)

@@ -76,6 +76,7 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
     """
 
     _usual_method = "ml"
+    _pooled_method = MaximumLikelihood
     _SAVED = (
         *PanelResults._SAVED,
         "simulation_error",
@@ -207,6 +208,13 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
     def _arguments_beside(self, options: dict[str, Any]) -> dict[str, Any]:
         kept = [self._correction()] if self.bias_correction else []
         return super()._arguments_beside(options) | {"bias_correction": kept}
+
+    def _tested_resid(self) -> Array:
+        self._panel.need_data("A diagnostic test")
+        return self._pooled().scores.row_resid
+
+    def _with_factors(self) -> Array:
+        raise ValueError("CD* is for linear models. Use test_cdw.")
 
     def _facts(self) -> tuple[dict[str, str], dict[str, str]]:
         model, method = super()._facts()

@@ -5,11 +5,12 @@ not, and likewise an entity's loadings. Both tests add that part back first.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
+from ifepanel._base.diagnostics.outcome import DiagnosticTest
 from ifepanel._core.parallel import batches
 from ifepanel._core.typing import Array
 from ifepanel._estimators.ife.incidental import Side
@@ -17,40 +18,6 @@ from ifepanel._estimators.ife.refined.restoration import Restorer
 from ifepanel._factors.fit import Fit
 from ifepanel._factors.reduced import RowRegression
 from ifepanel._space.metrics import BLOCK_CELLS
-
-
-@dataclass(frozen=True)
-class DiagnosticTest:
-    """The outcome of a diagnostic test.
-
-    Attributes
-    ----------
-    name, null, distribution : str
-    statistic, pvalue : float
-    advice : str
-        What a rejection suggests.
-
-    Examples
-    --------
-    >>> from ifepanel import simulate
-    >>> result = simulate.gong_kim(100, 60, theta=0.5, rng=0).model().fit("hr")
-    >>> result.test_cross_sectional_dependence().pvalue < 0.01
-    True
-    """
-
-    name: str
-    null: str
-    statistic: float
-    pvalue: float
-    distribution: str
-    advice: str
-
-    def __repr__(self) -> str:
-        return (
-            f"{self.name}\nH0: {self.null}\nStatistic: {self.statistic:.4f}, "
-            f"distributed as {self.distribution}\nP-value: {self.pvalue:.4f}\n"
-            f"If rejected: {self.advice}"
-        )
 
 
 def _restored_products(side: Side) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, stats
 
-from ifepanel._estimators.ife.diagnostics.dependence import DiagnosticTest
+from ifepanel._base.diagnostics.outcome import DiagnosticTest
 from ifepanel._factors.fit import Fit
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from ifepanel._base.diagnostics.outcome import DiagnosticTest, tests_table
 from ifepanel._core.checks import check_integer
 from ifepanel._data.grid import Grid, drop_unsupported
 from ifepanel._data.identification import fit_grid, redundant_columns
 from ifepanel._estimators.ife.diagnostics.dependence import (
-    DiagnosticTest,
     cross_sectional_dependence,
     serial_correlation,
 )
@@ -112,21 +112,10 @@ class Diagnostics:
         ['statistic', 'pvalue', 'distribution', 'if rejected']
         """
         self._fit()
-        rows = {}
-        for name, run in (
-            ("Cross-sectional dependence", self.test_cross_sectional_dependence),
-            ("Serial correlation", self.test_serial_correlation),
-            ("Additive effects", self.test_additive_effects),
-        ):
-            try:
-                test = run()
-                rows[name] = [
-                    test.statistic,
-                    test.pvalue,
-                    test.distribution,
-                    test.advice,
-                ]
-            except ValueError as error:
-                rows[name] = [float("nan"), float("nan"), "not available", str(error)]
-        columns = ["statistic", "pvalue", "distribution", "if rejected"]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        return tests_table(
+            {
+                "Cross-sectional dependence": self.test_cross_sectional_dependence,
+                "Serial correlation": self.test_serial_correlation,
+                "Additive effects": self.test_additive_effects,
+            }
+        )

@@ -1,0 +1,1 @@
+"""The tests that every result of a panel model has."""
