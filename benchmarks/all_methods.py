@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from designs import PLACEBOS, SIMULATIONS, WEAK_POINTS
 from joblib import Parallel, delayed
+from other_estimators import cce, iv
 from reporting import print_table
 
 from ifepanel import simulate
@@ -27,14 +28,20 @@ METHODS = {
     "shac_refined": {"cov_type": "shac_refined"},
     "phac": {"cov_type": "phac"},
     "gls": {"method": "gls"},
+    "cce": cce(),
+    "cce cluster_cs": cce(cov_type="cluster_cs"),
+    "mean group": cce(method="mean_group"),
+    "iv": iv(),
+    "iv cluster_cs": iv(cov_type="cluster_cs"),
 }
 PARTS = {
     "damped": ["damped"],
     "new": ["cluster_cs", "awz", "clustered"],
     "older": ["shac", "shac_refined", "phac", "gls"],
+    "cce_iv": ["cce", "cce cluster_cs", "mean group", "iv", "iv cluster_cs"],
 }
 # Four batches of so many replications each.
-SIZES = {"damped": 250, "new": 250, "older": 3}
+SIZES = {"damped": 250, "new": 250, "older": 3, "cce_iv": 40}
 
 
 def is_unbalanced(cell):
@@ -50,7 +57,10 @@ def run_batch(number, part, batch, keep, compute):
     if not compute:
         return None
     unbalanced = is_unbalanced(cell)
-    names = [n for n in PARTS[part] if not (unbalanced and n in ("awz", "gls"))]
+    skipped = ("awz", "gls") if unbalanced else ()
+    # With missing cells, each IV fit of 3,000 counties takes seconds.
+    skipped += ("iv", "iv cluster_cs") if cell.group == "counties" else ()
+    names = [name for name in PARTS[part] if name not in skipped]
     draws = simulate.monte_carlo(
         cell.draw,
         {name: METHODS[name] for name in names},
@@ -123,7 +133,7 @@ def report(table):
         rows.append(
             ["Tuned" if cell.tuned else "Held out", cell.name]
             + [cell_text(own["rejected"], name, True) for name in names]
-            + [f"{own['warned', 'damped'].item():.2f}"]
+            + [f"{own.get(('warned', 'damped'), pd.Series(np.nan)).item():.2f}"]
         )
     print_table("Weak points", ["Half", "Design", *names, "damped warns"], rows)
 
@@ -137,7 +147,7 @@ def report(table):
                 f"{length.get(n, np.nan) / length.get('cluster_cs', np.nan):.2f}"
                 for n in ("damped", "awz")
             ]
-            + [f"{own[k, 'damped']:.3f}" for k in ("warned", "failed")]
+            + [f"{own[k].get('damped', np.nan):.3f}" for k in ("warned", "failed")]
         )
     header = ["Designs", "Cell", "Factors", "Reps", *names[:3]]
     header += ["damped length", "awz length", "damped warns", "damped fails"]

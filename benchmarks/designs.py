@@ -185,7 +185,7 @@ PLACEBOS = [
 # Simulations.
 
 
-def _sample(y, columns, params, effects, n_factors, kept=None):
+def as_sample(y, columns, params, effects, n_factors, kept=None):
     index = pd.MultiIndex.from_product(map(range, y.shape), names=["entity", "time"])
     data = pd.DataFrame({k: v.ravel() for k, v in {"y": y, **columns}.items()}, index)
     formula = "y ~ " + " + ".join(columns) + effects
@@ -195,7 +195,7 @@ def _sample(y, columns, params, effects, n_factors, kept=None):
     )
 
 
-def _neighbours(n, theta):
+def neighbours(n, theta):
     side = int(np.ceil(np.sqrt(n)))
     points = np.column_stack(np.divmod(np.arange(n), side))
     squared = ((points[:, None] - points) ** 2).sum(axis=2)
@@ -209,7 +209,7 @@ def weak_factor(kappa, rng, n=100, t=50, missing=0.0, fitted=1):
         common + rng.standard_normal((n, t)),
         kappa * common + rng.standard_normal((n, t)),
     )
-    return _sample(y, {"x": x}, [0.0], "", fitted, rng.random((n, t)) >= missing)
+    return as_sample(y, {"x": x}, [0.0], "", fitted, rng.random((n, t)) >= missing)
 
 
 def lattice(n, t, factors, rng, serial=0.0, theta=0.3, missing=0.0, fitted=None):
@@ -220,11 +220,11 @@ def lattice(n, t, factors, rng, serial=0.0, theta=0.3, missing=0.0, fitted=None)
     loadings = rng.standard_normal((n, factors))
     common = loadings @ autoregress(rng.standard_normal((factors, t)), 0.3)
     own, errors = rng.standard_normal((2, n, t))
-    mixing = _neighbours(n, theta)
+    mixing = neighbours(n, theta)
     x = common + (mixing @ autoregress(own, serial) if serial else own)
     y = x + common + mixing @ autoregress(errors, serial)
     kept = rng.random((n, t)) >= missing
-    return _sample(y, {"x": x}, [1.0], BOTH, fitted or factors, kept)
+    return as_sample(y, {"x": x}, [1.0], BOTH, fitted or factors, kept)
 
 
 def fading(n, t, factors, rng, heavy=False, fitted=None):
@@ -238,7 +238,7 @@ def fading(n, t, factors, rng, heavy=False, fitted=None):
         shocks = rng.standard_t(4, (n, t)) / np.sqrt(2) * rng.uniform(0.5, 1.5, (n, 1))
     strengths = np.geomspace(1, 0.15, factors)
     y = x1 - x2 + (loadings * strengths) @ paths + autoregress(shocks, 0.4)
-    return _sample(y, {"x1": x1, "x2": x2}, [1.0, -1.0], BOTH, fitted or factors)
+    return as_sample(y, {"x1": x1, "x2": x2}, [1.0, -1.0], BOTH, fitted or factors)
 
 
 def _cells(group, designs):

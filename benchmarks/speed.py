@@ -19,7 +19,7 @@ from linearmodels import PanelOLS
 from reporting import best_times, peak_bytes, print_table
 from threadpoolctl import threadpool_limits
 
-from ifepanel import PanelIFE, simulate
+from ifepanel import PanelCCE, PanelIFE, PanelIV, simulate
 
 BOTH = " + EntityEffects + TimeEffects"
 
@@ -279,6 +279,27 @@ def workers():
         yield timed(f"{name}: speed-up from two workers", two, one, 2, faster=True)
 
 
+def cce_iv():
+    from pydcce import CCE
+
+    def cce(data):
+        return PanelCCE.from_formula("y ~ x1 + x2", data).fit(method="mean_group").bse
+
+    def iv(data):
+        return PanelIV.from_formula("y ~ x1 + x2 + EntityEffects", data).fit().bse
+
+    data = panel(1000, 100)
+    flat, names = data.reset_index(), ("y", ["x1", "x2"], "entity", "time")
+    work = "CCE, 1,000 x 100: speed-up over pydcce"
+    yield timed(work, partial(cce, data), lambda: CCE(flat, *names).fit(), 3, True)
+    work = "IV, 1,000 x 100: time over least squares"
+    yield timed(work, partial(iv, data), partial(fit, data, " + EntityEffects"))
+    small, large = panel(10_000, 100), panel(100_000, 100)
+    for name, run in {"CCE": cce, "IV": iv}.items():
+        work = f"{name}, 100,000 x 100: time over 10,000 x 100"
+        yield timed(work, partial(run, large), partial(run, small), 2)
+
+
 def imports():
     ours, theirs = (
         partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)
@@ -300,6 +321,7 @@ def main():
         growth,
         weak_factors,
         pairs,
+        cce_iv,
         workers,
         imports,
     ]

@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -5,14 +6,19 @@ import pandas as pd
 import pytest
 
 
+def _shared(name):
+    """The public data sets and peers' outputs, which the repository does not hold."""
+    folder = os.environ.get("IFEPANEL_DATA")
+    if not folder or not (Path(folder) / name).exists():
+        pytest.skip(f"needs {name} in the folder that IFEPANEL_DATA names")
+    return Path(folder) / name
+
+
 @pytest.fixture(scope="session")
 def shared_csv():
-    """Reads one of the public data sets, which the repository does not hold."""
+    return lambda name, **options: pd.read_csv(_shared(name), **options)
 
-    def read(name, **options):
-        folder = os.environ.get("IFEPANEL_DATA")
-        if not folder or not (Path(folder) / name).exists():
-            pytest.skip(f"needs {name} in the folder that IFEPANEL_DATA names")
-        return pd.read_csv(Path(folder) / name, **options)
 
-    return read
+@pytest.fixture(scope="session")
+def shared_json():
+    return lambda name: json.loads(_shared(name).read_text(encoding="utf-8"))

@@ -1,4 +1,4 @@
-"""Slopes that differ by entity: each one's own, and their mean (Pesaran and Smith 1995)."""
+"""Each entity's own slopes, and their mean (Pesaran and Smith 1995)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,7 +10,7 @@ import numpy as np
 from ifepanel._base.method import Estimation, Method, ModelBased
 from ifepanel._base.panel import Panel
 from ifepanel._core.cells import Cells
-from ifepanel._core.checks import listing, warn
+from ifepanel._core.checks import choose, listing, warn
 from ifepanel._core.linalg import gram
 from ifepanel._core.scores import RowScores
 from ifepanel._core.typing import Array
@@ -70,16 +70,22 @@ class EntityFits:
         """(K, N) classical standard errors."""
         variances = self.cells.by_entity(self.resid**2) / np.maximum(self.free, 1)
         variances = variances * self.cells.by_entity(self.sensitivity**2)
-        return np.where(self.usable, np.sqrt(variances), np.nan)
+        return np.where(self.usable & (variances > 0), np.sqrt(variances), np.nan)
 
 
 @dataclass(eq=False)
 class SlopesPanel(Panel):
     """A panel on which each entity can have a regression of its own."""
 
+    zero_slopes: bool = field(default=False, kw_only=True)
+
+    def fit_entities(self) -> EntityFits:
+        raise NotImplementedError
+
     @cached_property
     def entity_fits(self) -> EntityFits:
-        raise NotImplementedError
+        fits = self.fit_entities()
+        return replace(fits, independent=fits.independent | self.zero_slopes)
 
     @property
     def common(self) -> Array:
@@ -98,9 +104,8 @@ class SlopesPanel(Panel):
     @cached_property
     def regressor_limits(self) -> Array:
         counts = self.rows.index.cells.entity_counts
-        return np.maximum(
-            self.limits(self.rows.x), np.outer(self.rows.rounding, np.sqrt(counts))
-        )
+        rounding = np.outer(self.rows.rounding, np.sqrt(counts))
+        return np.asarray(np.maximum(self.limits(self.rows.x), rounding))
 
     def keeping(self, kept: Array, reason: str) -> Self:
         """The rows of a mask, in the user's order."""
@@ -159,7 +164,7 @@ class Nonparametric(ModelBased):
 def between_entities(cells: Cells, influence: Array) -> Array:
     """N / (N - 1) times the sum of squares of the entities' influence."""
     count = cells.shape[0]
-    return gram(cells.by_entity(influence)) * count / (count - 1)
+    return np.asarray(gram(cells.by_entity(influence)) * count / (count - 1))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,7 +172,7 @@ class SlopesMethod(Method[S]):
     """What the pooled and the mean-group methods share."""
 
     default_covariance = "nonparametric"
-    own_covariances: ClassVar = {"nonparametric": Nonparametric}
+    own_covariances: ClassVar[Mapping[str, Any]] = {"nonparametric": Nonparametric}
     serial_advice = "Leave out cov_type, or use 'cluster_cs'."
 
     @classmethod
@@ -187,9 +192,23 @@ class SlopesMethod(Method[S]):
 
 @dataclass(frozen=True, kw_only=True)
 class MeanGroup(SlopesMethod[S]):
-    """``"mean_group"``. Its scores' residuals include how each entity's slopes differ."""
+    """``"mean_group"``. Its scores' residuals include how entities' slopes differ.
+
+    An entity with a slope that is ``unidentified`` is dropped, or the slope counts as
+    zero, as in Stata.
+    """
+
+    unidentified: str = "drop"
 
     def sample(self, panel: S) -> S:
+        choices = {"drop": False, "zero": True}
+        zero = choose("unidentified", self.unidentified, choices)
+        if zero and (count := np.sum(~panel.entity_fits.independent)):
+            note = (
+                f"{count} slopes of single entities are not identified, and count "
+                "as zero, which pulls the mean toward zero."
+            )
+            panel = replace(panel, zero_slopes=True, notes=[*panel.notes, note])
         while not (fits := panel.entity_fits).usable.all():
             lost, cause = fits.free <= 0, "no more periods than parameters of their own"
             if not lost.any():
@@ -210,6 +229,9 @@ class MeanGroup(SlopesMethod[S]):
         params = sensitivity @ own.y
         resid = own.y - params @ own.x
         cov = between_entities(own.cells, sensitivity * resid)
+        if panel.zero_slopes and own.usable.all():
+            # A slope that is set to zero has no rows to carry its distance.
+            cov = np.atleast_2d(np.cov(own.params)) / own.cells.shape[0]
         scores = RowScores(params, sensitivity, resid, own.cells, model_cov=cov)
         return SlopesEstimation(scores, common=panel.common, own=own)
 

@@ -142,7 +142,7 @@ class Panel(Saveable, kind="Panel"):
     def reassigned(
         self, rows: Rows, names: list[str], move: Callable[[Array], Array]
     ) -> Self:
-        """For a placebo: in ``rows``, the regressors ``names`` have gone through ``move``."""
+        """For a placebo, whose ``rows`` have had ``move`` applied to ``names``."""
         return replace(self, rows=rows)
 
     @property

@@ -81,7 +81,8 @@ class SlopesResults(LinearResults[S]):
         --------
         >>> from ifepanel import PanelCCE, simulate
         >>> data = simulate.gong_kim(49, 40, rng=0).data
-        >>> model = PanelCCE.from_formula("y ~ lag(y) + x + lag(x)", data, average_lags=3)
+        >>> formula = "y ~ lag(y) + x + lag(x)"
+        >>> model = PanelCCE.from_formula(formula, data, average_lags=3)
         >>> model.fit().long_run().index.tolist()
         ['x']
         """

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from ifepanel._core.cells import Cells
 from ifepanel._core.checks import check_number
 from ifepanel._core.scores import Scores
+from ifepanel._core.typing import Array
 from ifepanel._space.geometry import across_places, check_informative, spread_total
 from ifepanel._space.kernels import KernelLike, get_kernel
 from ifepanel._space.metrics import CorrelationMetric, Metric
@@ -14,13 +16,14 @@ from ifepanel._space.smoothers import Smoother, over_periods
 
 def metric_for(scores: Scores, distance: Metric | str) -> Metric:
     """The supplied metric, or the one made from the residuals' correlations."""
-    return distance if isinstance(distance, Metric) else residual_metric(scores)
+    if isinstance(distance, Metric):
+        return distance
+    return residual_metric(scores._cells, scores.row_resid)
 
 
-def residual_metric(scores: Scores) -> CorrelationMetric:
-    cells = scores._cells
+def residual_metric(cells: Cells, resid: Array) -> CorrelationMetric:
     observed = None if cells.positions is None else cells.observed
-    return CorrelationMetric(cells.spread(scores.row_resid), observed)
+    return CorrelationMetric(cells.spread(resid), observed)
 
 
 def entity_weights(

@@ -49,7 +49,7 @@ def lagged_outcomes(rows: Rows) -> list[str]:
 
 
 def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
-    """The regressors that are the outcome or another regressor, so many periods back."""
+    """The regressors that are the outcome or another regressor, some periods back."""
     index, cells = rows.index, rows.index.cells
     if cells.times is None:
         return {}

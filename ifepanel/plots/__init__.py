@@ -7,6 +7,7 @@ from ifepanel.plots._dependence import rejection_surface, residual_correlation
 from ifepanel.plots._estimates import (
     bandwidth_sensitivity,
     coefficients,
+    entity_coefficients,
     factor_sensitivity,
 )
 from ifepanel.plots._factors import factors, loadings, scree
@@ -15,6 +16,7 @@ from ifepanel.plots._placebo import placebo
 __all__ = [
     "bandwidth_sensitivity",
     "coefficients",
+    "entity_coefficients",
     "factor_sensitivity",
     "factors",
     "loadings",

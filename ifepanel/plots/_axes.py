@@ -3,7 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
+from ifepanel._core.typing import Array
+
 MARKERS = "osD^vP<>"
+MOST_LABELS = 60
+_FAR_OUT = 4
 
 
 def prepare(ax: Any) -> Any:
@@ -54,3 +60,33 @@ def zero_line(ax: Any) -> None:
 
 def whole_numbers(ax: Any) -> None:
     ax.xaxis.get_major_locator().set_params(integer=True)
+
+
+def interval_label(alpha: float, name: object = "Estimate") -> str:
+    return f"{text(name)}, with {100 * (1 - alpha):g}% interval"
+
+
+def ranked_entities(ax: Any, entities: Any, order: str) -> Array:
+    """Label an x axis of entities, by name if they are few; their positions."""
+    places = np.arange(len(entities))
+    if len(entities) <= MOST_LABELS:
+        label_ticks(ax, places, entities)
+    ax.set_xlabel(f"{text(entities.name or 'Entity')}, ranked by {order}")
+    return places
+
+
+def clip_outliers(ax: Any, places: Array, values: Array) -> None:
+    """Scale to the bulk of the values, and point to those that lie far outside it."""
+    low, high = np.quantile(values, [0.1, 0.9], method="nearest")
+    far = np.abs(values - (low + high) / 2) > _FAR_OUT * (high - low)
+    if high == low or not far.any():
+        return
+    margin = (high - low) / 2
+    limits = values[~far].min() - margin, values[~far].max() + margin
+    ax.set_ylim(limits)
+    for side, edge, marker in zip((-1, 1), limits, "v^", strict=True):
+        if (out := side * (values - edge) > 0).any():
+            extreme = side * np.max(side * values)
+            label = f"{out.sum()} off the scale, to {extreme:.3g}"
+            edges = np.full(out.sum(), edge)
+            ax.plot(places[out], edges, marker, c="C3", clip_on=False, label=label)

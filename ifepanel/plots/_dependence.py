@@ -38,7 +38,7 @@ def residual_correlation(
 
     Parameters
     ----------
-    result : PanelIFEResults
+    result : result of a panel model
     distance : DataFrame or distance object, optional
         By default the one that the result used.
     bins : int
@@ -57,13 +57,14 @@ def residual_correlation(
     given = (
         result.cov_kwds.get("distance", "correlation") if distance is None else distance
     )
-    metric = Labels(result._panel, result._panel.rows).distance(given)
+    metric = Labels(result._panel, result._panel.used).distance(given)
     if not isinstance(metric, Metric):
         raise ValueError(
             "The plot needs a distance that is not itself made from the correlations. "
             "Pass one, such as ifepanel.distance.great_circle(lat, lon)."
         )
-    distances, correlations = _sampled_pairs(metric, residual_metric(result._fit()))
+    residuals = residual_metric(result._panel.used.index.cells, result._tested_resid())
+    distances, correlations = _sampled_pairs(metric, residuals)
     if max_distance is not None:
         near = distances <= check_number("max_distance", max_distance)
         distances, correlations = distances[near], correlations[near]

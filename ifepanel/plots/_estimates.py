@@ -4,18 +4,21 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from ifepanel._base.panel import holding
 from ifepanel._core.checks import check_integer, check_probability, choose, listing
 from ifepanel._core.typing import Array
-from ifepanel._estimators.ife.panel import factor_panel
 from ifepanel._estimators.ife.selection import most_factors
 from ifepanel._report.foreign import estimates_of, named_results
 from ifepanel.plots._axes import (
     MARKERS,
+    clip_outliers,
+    interval_label,
     label_ticks,
     legend,
     prepare,
+    ranked_entities,
     text,
     whole_numbers,
     zero_line,
@@ -76,7 +79,7 @@ def coefficients(
     else:
         label_ticks(ax, places, names)
         ax.set_xlim(-0.5, len(names) - 0.5)
-    ax.set_ylabel(f"Estimate and {100 * (1 - alpha):g}% interval")
+    ax.set_ylabel(interval_label(alpha))
     if len(tables) > 1:
         legend(ax, handles, [text(name) for name in tables])
     return ax.figure
@@ -96,6 +99,45 @@ def _variable(result: Any, variable: str | None) -> str:
     return choose("variable", variable, {name: str(name) for name in names})
 
 
+def entity_coefficients(
+    result: Any, variable: str | None = None, *, alpha: float = 0.05, ax: Any = None
+) -> Any:
+    """Each entity's own coefficient, in order, against the estimate for all.
+
+    Parameters
+    ----------
+    result : PanelCCEResults or PanelIVResults
+    variable : str, optional
+        By default the first slope.
+    alpha : float
+    ax : Axes, optional
+
+    Examples
+    --------
+    >>> from ifepanel import PanelCCE, plots, simulate
+    >>> data = simulate.gong_kim(49, 40, rng=0).data
+    >>> figure = plots.entity_coefficients(PanelCCE.from_formula("y ~ x", data).fit())
+    """
+    if not hasattr(type(result), "entity_params"):
+        raise TypeError("The plot needs a result of PanelCCE or PanelIV.")
+    variable, alpha = _variable(result, variable), check_probability("alpha", alpha)
+    own = result.entity_params[variable].dropna().sort_values()
+    if own.empty:
+        raise ValueError("No entity has enough data for a coefficient of its own.")
+    margins = stats.norm.isf(alpha / 2) * result.entity_bse[variable][own.index]
+    ax = prepare(ax)
+    places = ranked_entities(ax, own.index, "their coefficient")
+    ax.vlines(places, own - margins, own + margins, color="0.75", linewidth=1)
+    ax.plot(places, own, "o" if len(own) < 200 else ".", ms=3, label="Each entity")
+    ax.axhline(result.params[variable], color="C1", label="All")
+    ax.axhspan(*result.conf_int(alpha).loc[variable], color="C1", alpha=0.2, lw=0)
+    zero_line(ax)
+    clip_outliers(ax, places, own.to_numpy())
+    ax.set_ylabel(interval_label(alpha, variable))
+    legend(ax)
+    return ax.figure
+
+
 def _path(
     ax: Any, places: Array, results: list[Any], variable: str, alpha: float, own: float
 ) -> Any:
@@ -104,20 +146,19 @@ def _path(
     ax = prepare(ax)
     _points(ax, places, rows, marker="o", linewidth=0.6)
     ax.axvline(own, color="0.4", linestyle=":", linewidth=1, label="As fitted")
-    ax.set_ylabel(f"{text(variable)}, with {100 * (1 - alpha):g}% interval")
+    ax.set_ylabel(interval_label(alpha, variable))
     legend(ax)
     return ax
 
 
 def _refit(model: Any, result: Any, **changes: Any) -> Any:
     options = {k: v for k, v in result.cov_kwds.items() if v is not None} | changes
-    corrections = list(result.bias_correction)
     return model.fit(
-        result.cov_type,
-        options,
+        cov_type=result.cov_type,
+        cov_kwds=options,
         method=result.method,
-        bias_correction=corrections,
-        **result._solver,
+        bias_correction=list(result.bias_correction),
+        **getattr(result, "_solver", {}),
     )
 
 
@@ -188,11 +229,12 @@ def factor_sensitivity(
 ) -> Any:
     """How one estimate and its interval move with the number of factors.
 
-    Each fit keeps the result's covariance, corrections and tuning values.
+    Each fit keeps the result's covariance, corrections and tuning values. With
+    instruments, their factors and those of the errors get the same number.
 
     Parameters
     ----------
-    result : PanelIFEResults
+    result : result of a model with factors
     variable : str, optional
         By default the first slope.
     max_factors : int, optional
@@ -207,12 +249,12 @@ def factor_sensitivity(
     >>> figure = plots.factor_sensitivity(result, "x", max_factors=3)
     """
     variable, alpha = _variable(result, variable), check_probability("alpha", alpha)
+    if not hasattr(result._panel, "with_factors"):
+        raise ValueError("This model has no number of factors to vary.")
     allowed = most_factors(result._panel.grid)
     most = min(result.n_factors + 3, allowed) if max_factors is None else max_factors
     counts = np.arange(check_integer("max_factors", most, 0, allowed) + 1)
-    panels = (
-        factor_panel(result._panel.rows, result._panel.effects, r) for r in counts
-    )
+    panels = map(result._panel.with_factors, counts.tolist())
     results = [_refit(holding(result.model, panel), result) for panel in panels]
     ax = _path(ax, counts, results, variable, alpha, result.n_factors)
     ax.set_xlabel("Number of factors")

@@ -7,15 +7,16 @@ import pandas as pd
 
 from ifepanel.plots._axes import (
     MARKERS,
+    MOST_LABELS,
+    clip_outliers,
     label_ticks,
     legend,
     prepare,
+    ranked_entities,
     text,
     whole_numbers,
     zero_line,
 )
-
-_MOST_LABELS = 60
 
 
 def _need_factors(result: Any) -> None:
@@ -58,16 +59,16 @@ def loadings(result: Any, *, ax: Any = None) -> Any:
     >>> figure = plots.loadings(simulate.gong_slides(49, 40, rng=0).model().fit("hr"))
     """
     _need_factors(result)
+    if not hasattr(result, "loadings"):
+        raise ValueError("The result has no loadings. They come from PanelIFE.")
     ax, table = prepare(ax), result.loadings.sort_values("factor_1")
-    places, named = np.arange(len(table)), len(table) <= _MOST_LABELS
+    places = ranked_entities(ax, table.index, "the first loading")
     for number, column in enumerate(table.to_numpy().T):
-        style = MARKERS[number % len(MARKERS)] if named else "."
+        style = MARKERS[number % len(MARKERS)] if len(table) <= MOST_LABELS else "."
         ax.plot(places, column, style, markersize=4, label=f"Factor {number + 1}")
-    if named:
-        label_ticks(ax, places, table.index)
     zero_line(ax)
-    entity = text(table.index.name or "Entity")
-    ax.set(xlabel=f"{entity}, ranked by the first loading", ylabel="Loading")
+    clip_outliers(ax, np.repeat(places, table.shape[1]), table.to_numpy().ravel())
+    ax.set_ylabel("Loading")
     legend(ax)
     return ax.figure
 
@@ -88,7 +89,10 @@ def scree(model: Any, max_factors: int | None = None, *, ax: Any = None) -> Any:
     >>> sample = simulate.gong_slides(49, 40, theta=0, rng=0)
     >>> figure = plots.scree(sample.model(), max_factors=3)
     """
-    table = getattr(model, "model", model).select_n_factors(max_factors)
+    model = getattr(model, "model", model)
+    if not hasattr(model, "select_n_factors"):
+        raise TypeError("The scree plot needs a PanelIFE model, or its result.")
+    table = model.select_n_factors(max_factors)
     values = np.array(table.attrs["eigenvalues"])
     shares = (values / values.sum())[: len(table) + 3]
     ax = prepare(ax)

@@ -1,5 +1,7 @@
 """An endogenous regressor, whose instruments share factors with the outcome."""
 
+from typing import Any
+
 import numpy as np
 
 from ifepanel._core.checks import check_integer, check_number, make_rng
@@ -9,7 +11,7 @@ from ifepanel.simulate._sample import Sample, panel_frame
 
 
 class _InstrumentedSample(Sample):
-    def model(self, **options: object) -> PanelIV:
+    def model(self, **options: Any) -> PanelIV:
         return PanelIV.from_formula(self.formula, self.data, **options)
 
 
@@ -49,7 +51,7 @@ def instrumented(
         check_number("endogeneity", endogeneity, -1, 1),
         make_rng(rng).standard_normal,
     )
-    loadings, factors = draw((n, 2)) + [1, 0], draw((2, t))
+    loadings, factors = draw((n, 2)) + np.array([1, 0]), draw((2, t))
     common = (loadings + 0.5 * draw((4, n, 2))) @ factors + draw((4, n, 1))
     own, errors = draw((2, n, t)), draw((n, t))
     x = common[1] + check_number("strength", strength) * own.sum(axis=0)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.base.model import Model, Results
 
 import ifepanel
-from ifepanel import PanelIFE, PanelLogit, PanelProbit, covariance
+from ifepanel import PanelCCE, PanelIFE, PanelIV, PanelLogit, PanelProbit, covariance
 from ifepanel._base.model import PanelModel
 from ifepanel._covariance.base import COV_TYPES
 from ifepanel.covariance import CovarianceType, Estimate
@@ -39,6 +39,12 @@ BALANCED_ONLY = ("awz", "gls", "fgls")
 # Each model's outcome, and the arguments of its constructor and of its fit.
 MODELS = {
     PanelIFE: ("y", {"n_factors": 1}, {}),
+    PanelCCE: ("y", {}, {}),
+    PanelIV: (
+        "y",
+        {"n_factors": 1, "n_instrument_factors": 1, "standardize": True},
+        {},
+    ),
     PanelLogit: ("b", {}, {"bias_correction": "analytical"}),
     PanelProbit: ("b", {}, {"bias_correction": False}),
 }
@@ -95,8 +101,8 @@ def accepted():
 
 CASES = list(accepted())
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
-every_linear_case = pytest.mark.parametrize(
-    "case", [case for case in CASES if case.outcome == "y"], ids=str
+every_factor_case = pytest.mark.parametrize(
+    "case", [case for case in CASES if case.kind is PanelIFE], ids=str
 )
 
 
@@ -143,7 +149,7 @@ def test_a_coherent_result_that_cov_kwds_reproduce(case):
         result.model.fit(**case.arguments, colour="red")
 
 
-@every_linear_case
+@every_factor_case
 @pytest.mark.parametrize(
     ("n_factors", "terms"), [(0, "1 + x1 + x2 + EntityEffects"), (2, "1 + x1 + x2")]
 )
@@ -177,7 +183,7 @@ def test_missing_cells(case):
         assert_coherent(case.fit(data), case)
 
 
-@every_linear_case
+@every_factor_case
 def test_weights_equal_rescaled_data(case):
     """Without effects or factors, weighting is multiplying each row by its root."""
     data = with_choice(
@@ -191,7 +197,7 @@ def test_weights_equal_rescaled_data(case):
     assert_same(weighted, case.fit(scaled, "x1 + x2", n_factors=0))
 
 
-@every_linear_case
+@every_factor_case
 def test_no_regressors(case):
     assert case.fit(terms="EntityEffects").params.empty
 
@@ -244,3 +250,16 @@ def test_bad_types_are_refused():
         covariance.register("mine", Wrong())
     with pytest.raises(ValueError, match="Did you mean 'clustered'"):
         model(DATA).fit("cluster")
+
+
+@pytest.mark.parametrize("kind", [PanelCCE, PanelIV])
+@pytest.mark.parametrize("method", ["pooled", "mean_group"])
+def test_weights_repeat_periods(kind, method):
+    """Doubling a period's weight is the same as seeing it twice."""
+    twice = pd.concat([DATA, DATA.query("year == 2003").rename({2003: 2017}, level=1)])
+    weighted = DATA.assign(w=1.0 + DATA.eval("year == 2003"))
+    case = Case(kind, method, "cluster_cs")
+    options = {"terms": "x1 + x2 + EntityEffects"}
+    options |= {"standardize": False} if kind is PanelIV else {}
+    expected = case.fit(twice, **options).params
+    assert_allclose(case.fit(weighted, weights="w", **options).params, expected, 1e-6)

@@ -6,7 +6,7 @@ import pytest
 from linearmodels import PanelOLS
 from numpy.testing import assert_allclose
 
-from ifepanel import plots
+from ifepanel import PanelCCE, PanelIV, plots
 from tests.support import TWO_WAY, line_distances, make_panel, model, wide
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
@@ -101,3 +101,25 @@ def test_what_cannot_be_plotted_says_why():
             plot(plain)
     with pytest.raises(ValueError, match="variables must be among"):
         plots.coefficients(plain, ["x9"])
+
+
+def test_entity_coefficients_set_an_outlier_aside():
+    data = DATA.assign(y=DATA["y"] + 80 * DATA["x1"] * (DATA.index.codes[0] == 3))
+    result = PanelCCE.from_formula("y ~ x1", data, averages=False).fit()
+    ax = draw(plots.entity_coefficients, result)
+    assert_allclose(ax.lines[0].get_ydata(), np.sort(result.entity_params["x1"]))
+    assert ax.get_ylim()[1] < 40
+    assert "1 off the scale" in ax.get_legend().get_texts()[-1].get_text()
+
+
+def test_the_other_models_have_the_shared_plots():
+    cce = PanelCCE.from_formula("y ~ x1", DATA)
+    iv = PanelIV.from_formula(TWO_WAY, DATA, n_factors=2, n_instrument_factors=2)
+    for built in (cce, iv):
+        result = built.fit("conley", distance=DISTANCE, bandwidth=2)
+        path = intervals(draw(plots.bandwidth_sensitivity, result).containers[0])
+        assert_allclose(path[3], result.conf_int().loc["x1"])
+        draw(plots.residual_correlation, result)
+    draw(plots.factors, result)
+    path = intervals(draw(plots.factor_sensitivity, result, "x1", 3).containers[0])
+    assert_allclose(path[2], result.conf_int().loc["x1"])

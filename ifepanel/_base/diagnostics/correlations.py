@@ -30,7 +30,7 @@ def _standardised(cells: Cells, resid: Array) -> tuple[Array, int]:
 
 
 def _pairs(cells: Cells, resid: Array) -> Iterator[tuple[Array, Array]]:
-    """Blocks of pairs' correlations in their common periods, and those periods' count."""
+    """Blocks of pairs' correlations, and how many periods each pair shares."""
     values, seen = cells.spread(resid), 1.0 * cells.observed
     squares = values**2
     for block in batches(len(values), BLOCK_CELLS // (4 * len(values))):
@@ -55,7 +55,7 @@ def pesaran_cd(cells: Cells, resid: Array) -> float:
         total, pairs = total * math.sqrt(cells.shape[1]), count * (count - 1) // 2
     else:
         sums = [(rho @ np.sqrt(size), len(rho)) for rho, size in _pairs(cells, resid)]
-        total, pairs = np.sum(sums, axis=0)
+        total, pairs = np.array(sums, dtype=float).sum(axis=0)
     return float(total / math.sqrt(pairs)) if pairs else math.nan
 
 

@@ -63,7 +63,7 @@ def with_averages(rows: Rows, names: list[str], lags: int, within: bool) -> Rows
         shares += [by_row.lagged(values, lag) for lag in range(1, lags + 1)]
         targets += [by_period.lagged(means, lag) for lag in range(1, lags + 1)]
     means = np.vstack(targets)
-    available = np.isfinite(means).all(axis=0)[codes[rows.kept]]
+    available = np.asarray(np.isfinite(means).all(axis=0))[codes[rows.kept]]
     if not available.any():
         raise ValueError(
             f"No period has all of the {lags} periods before it. Lower average_lags."

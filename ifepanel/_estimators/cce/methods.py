@@ -31,7 +31,7 @@ from ifepanel.exceptions import InferenceWarning
 
 @dataclass(frozen=True)
 class HalfPanel:
-    """``"jackknife"``: twice the estimate, less the mean of the two halves' estimates."""
+    """``"jackknife"``: twice the estimate, less the mean of the two halves'."""
 
     terms: ClassVar[tuple[str, ...]] = ()
 
@@ -101,8 +101,8 @@ class _CommonCorrelated(SlopesMethod[AveragesPanel]):
             return []
         advised = int(panel.rows.index.shape[1] ** (1 / 3) + 1e-9)
         note = (
-            f"With the lagged outcome {listing(panel.rows.lagged)}, current averages do "
-            f"not stand in for the factors. Pass average_lags={advised}."
+            f"With the lagged outcome {listing(panel.rows.lagged)}, current averages "
+            f"do not stand in for the factors. Pass average_lags={advised}."
         )
         warn(note, InferenceWarning)
         return [note]

@@ -23,7 +23,8 @@ from ifepanel._estimators.cce.results import PanelCCEResults
 class PanelCCE(PanelModel[AveragesPanel], kind="PanelCCE"):
     r"""Common correlated effects (Pesaran 2006; Chudik and Pesaran 2015).
 
-    .. math:: y_{it} = \alpha_i + x_{it}'\beta_i + \gamma_i'(\bar y_t, \bar x_t) + e_{it}
+    .. math:: y_{it} = \alpha_i + x_{it}'\beta_i + \gamma_i'(\bar y_t, \bar x_t)
+        + e_{it}
 
     Each period's averages stand in for the factors, so their number need not be known.
     But there must be no more factors than averages, and each must move the averages.

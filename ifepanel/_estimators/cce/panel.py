@@ -54,8 +54,7 @@ class AveragesPanel(SlopesPanel, kind="AveragesPanel"):
         """The outcome and the regressors, net of the effects and the averages."""
         return self.within(self.rows.y[None])[0], self.within(self.rows.x)
 
-    @cached_property
-    def entity_fits(self) -> EntityFits:
+    def fit_entities(self) -> EntityFits:
         y, x = self.purged
         basis = EntityBasis(self.rows.index.cells, x, self.regressor_limits)
         return EntityFits.through(basis, y, x, self.grid.spec.per_entity)

@@ -41,6 +41,9 @@ class FactorPanel(Panel, kind="FactorPanel"):
             self._fitted = key, fit
         return self._fitted[1]
 
+    def with_factors(self, count: int) -> "FactorPanel":
+        return factor_panel(self.rows, self.effects, count)
+
     def _start(self, given: Any) -> Array:
         names = self.rows.x_names
         if isinstance(given, pd.Series):

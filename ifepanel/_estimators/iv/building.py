@@ -97,8 +97,8 @@ def _scale_note(panel: InstrumentsPanel) -> list[str]:
         panel.variables[used[k]] for k in (lengths.argmax(), lengths.argmin())
     )
     note = (
-        f"The instrument {large!r} varies {lengths.max() / lengths.min():,.0f} times as "
-        f"much as {small!r}, so their units decide which factors are found. Pass "
+        f"The instrument {large!r} varies {lengths.max() / lengths.min():,.0f} times "
+        f"as much as {small!r}, so their units decide which factors are found. Pass "
         "standardize=True."
     )
     warn(note, InferenceWarning)

@@ -14,7 +14,7 @@ ROLE = "instruments"
 
 @dataclass(frozen=True)
 class Listed:
-    """For each row of the block: its variable, its lag, and whether it yields factors."""
+    """Each instrument's variable and lag, and whether it yields factors."""
 
     variables: list[str]
     lags: list[int]

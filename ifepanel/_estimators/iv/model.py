@@ -131,7 +131,7 @@ class PanelIV(PanelModel[InstrumentsPanel], kind="PanelIV"):
     def _with_bracket(cls, blocks: dict[str, Any], instruments: str) -> dict[str, Any]:
         if blocks:
             raise ValueError(
-                "Give instruments in the formula's bracket or in instruments=, not both."
+                "Give instruments in the bracket or in instruments=, not both."
             )
         return {ROLE: instruments}
 

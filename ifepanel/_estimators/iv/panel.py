@@ -92,7 +92,7 @@ class InstrumentsPanel(SlopesPanel, kind="InstrumentsPanel"):
         return parts[0] if len(parts) == 1 else np.vstack(parts)
 
     def whitening(self, instruments: Array) -> Array:
-        """The matrix that makes instruments orthonormal, if the factors have left any."""
+        """The matrix that makes the instruments orthonormal."""
         factor = triangular_factor(instruments)
         if lost := dependent_columns(factor, norms(self.demeaned[1]), _NOTHING_LEFT):
             raise ValueError(
@@ -137,20 +137,23 @@ class InstrumentsPanel(SlopesPanel, kind="InstrumentsPanel"):
 
     @cached_property
     def first_stages(self) -> tuple[EntityBasis, Array]:
-        """Each entity's own instruments, and its variables, less the current factors."""
+        """Each entity's instruments and variables, less the current factors."""
         instruments = self.without(self.common, self.instruments)
         limits = self.limits(self.rows.blocks[ROLE].values)
         basis = EntityBasis(self.rows.index.cells, instruments, limits)
         return basis, self.without(self.common, self.demeaned[0])
 
-    @cached_property
-    def entity_fits(self) -> EntityFits:
+    def fit_entities(self) -> EntityFits:
         first, variables = self.first_stages
         y, x = variables[0], variables[1:]
         fitted = np.reshape([first.fitted(column) for column in x], x.shape)
         basis = EntityBasis(first.cells, fitted, self.regressor_limits)
         own = self.effects.per_entity + self.common.shape[1]
         return EntityFits.through(basis, y, x, own)
+
+    def with_factors(self, count: int) -> Self:
+        panel = replace(self, n_factors=count, n_instrument_factors=count)
+        return panel.on(self.rows)
 
     def with_instruments(self, block: Block, positions: list[int]) -> Self:
         """``positions`` says which of the present instruments each new one is like."""

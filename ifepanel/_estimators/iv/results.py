@@ -32,8 +32,8 @@ class PanelIVResults(SlopesResults[InstrumentsPanel], kind="PanelIVResults"):
         Those removed from the errors, by period, with F'F / T the identity.
     sigma_e, sigma_f : float
         The root mean squares of ``resid``, and of the part that the factors took.
-    intercept : float
-        The mean of y - X.b.
+    intercept, intercept_se : float
+        The mean of y - X.b, and its standard error, clustered by entity.
     entity_params, entity_bse : DataFrame
 
     Examples
@@ -57,6 +57,7 @@ class PanelIVResults(SlopesResults[InstrumentsPanel], kind="PanelIVResults"):
         "sigma_e",
         "sigma_f",
         "intercept",
+        "intercept_se",
         "_j",
     )
 
@@ -88,6 +89,13 @@ class PanelIVResults(SlopesResults[InstrumentsPanel], kind="PanelIVResults"):
         design = panel.grid.compact
         level = design.y - np.sum(slopes * design.x, axis=0)
         self.intercept = float(design.means(level[None])[0])
+        weights = np.ones(self.nobs) if design.weights is None else design.weights
+        spread = weights * (level - self.intercept) / weights.sum()
+        if estimation.own is None:
+            spread -= design.means(design.x) @ estimation.scores.row_influence()
+        sums = rows.index.cells.by_entity(spread)
+        scale = 1 if estimation.own is None else len(sums) / (len(sums) - 1)
+        self.intercept_se = float(np.sqrt(scale * sums @ sums))
 
     @property
     def j_stat(self) -> DiagnosticTest:

@@ -35,7 +35,7 @@ def pooled_strength(cells: Cells, basis: Array, x: Array, columns: list[int]) ->
 
 
 def entity_strength(panel: InstrumentsPanel) -> Array:
-    """The medians of the same figures in the entities' own first stages, unclustered."""
+    """The medians of the same figures in the entities' own first stages."""
     (first, _), fits = panel.first_stages, panel.entity_fits
     cells, figures = fits.cells, []
     excluded = first.ranks - len(fits.x) + 1
