@@ -32,7 +32,7 @@ class Cell:
 # Real panels: an outcome "y", a real regressor "real", and a place for each entity.
 
 
-def _read(name):
+def read(name):
     return pd.read_csv(Path(os.environ["IFEPANEL_DATA"]) / f"{name}.csv")
 
 
@@ -51,30 +51,30 @@ def _frame(entity, time, y, real, lat, lon):
 
 
 def _states(codes):
-    centres = _read("us_state_centers").set_index("st").loc[codes]
+    centres = read("us_state_centers").set_index("st").loc[codes]
     return centres["lat"], centres["lon"]
 
 
 @cache
 def real_panel(name):
     if name == "divorce":
-        d = _read(name)
+        d = read(name)
         return _frame(d.st, d.year, d.div_rate_rev02, d.unilateral, *_states(d.st))
     if name == "cigar":
-        d = _read(name)
+        d = read(name)
         return _frame(
             d.st, d.year, np.log(d.sales), np.log(d.price / d.cpi), *_states(d.st)
         )
     if name == "counties":
-        d = _read(name)
+        d = read(name)
         y = np.log(d.EmpClean00.where(d.EmpClean00 > 0))
         return _frame(d.FIPS, d.year, y, d.HDD / 1000, d.latitude, d.longitude)
     if name == "mortality":
-        d = _read(name)
+        d = read(name)
         places = d.latitude, d.longitude
         return _frame(d.municipality, d.year, d.log_u5_MR, d.log_pop_density, *places)
     if name == "house prices":
-        d = _read("house_prices_us")
+        d = read("house_prices_us")
         return _frame(
             d.plate, d.year, np.log(d.price), np.log(d.income), *_states(d.plate)
         )
@@ -83,14 +83,14 @@ def real_panel(name):
         codes = d.ST_ABB.astype(str)
         return _frame(codes, d.YR, np.log(d.GSP), np.log(d.P_CAP), *_states(codes))
     # The Penn table has no coordinates: countries are near if income and schooling are.
-    d = _read("pwt")
+    d = read("pwt")
     y = np.log(d.rgdpna / d.emp)
     places = [v.groupby(d.countrycode).transform("mean") for v in (y, d.hc)]
     return _frame(d.countrycode, d.year, y, np.log(d.rnna / d.emp), *places)
 
 
 @cache
-def _layout(name):
+def layout(name):
     """Each row's entity and period, and the root of a spatial correlation matrix."""
     data = real_panel(name)
     entity, period = (
@@ -120,7 +120,7 @@ def _event_times(rng, n, t, mixing=None):
 
 
 def placebo(panel, kind, n_factors, rng):
-    data, (entity, period, mixing) = real_panel(panel), _layout(panel)
+    data, (entity, period, mixing) = real_panel(panel), layout(panel)
     n, t = entity.max() + 1, period.max() + 1
     if kind == "event study":
         since, ends = _event_times(rng, n, t), [*EVENT_BINS[1:], np.inf]

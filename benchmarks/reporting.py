@@ -25,14 +25,16 @@ def simulation_options(description, parts):
     return options
 
 
-def simulate_cell(options, name, design, estimators, reps):
-    """The summary for the coefficient of x, by estimator."""
+def simulate_cell(options, name, design, estimators, reps, parameter="x"):
+    """The summary for one coefficient, by estimator."""
     reps = max(round(reps * options.share), 2)
     path = options.keep and options.keep / f"{name} {reps}.csv"
     if path and path.exists():
         return pd.read_csv(path, index_col=0)
-    table = simulate.monte_carlo(design, estimators, reps, n_jobs=options.n_jobs)
-    table = table.xs("x", level="parameter")
+    table = simulate.monte_carlo(
+        design, estimators, reps, n_jobs=options.n_jobs, progress=sys.stderr.isatty()
+    )
+    table = table.xs(parameter, level="parameter")
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
         table.to_csv(path)

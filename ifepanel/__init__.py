@@ -5,6 +5,9 @@ from ifepanel._base.diagnostics.outcome import DiagnosticTest
 from ifepanel._base.saving import load, restore
 from ifepanel._estimators.cce.model import PanelCCE
 from ifepanel._estimators.cce.results import PanelCCEResults
+from ifepanel._estimators.counterfactual.held_out import HeldOutTest
+from ifepanel._estimators.counterfactual.model import PanelCounterfactual
+from ifepanel._estimators.counterfactual.results import PanelCounterfactualResults
 from ifepanel._estimators.external.results import SpatialHACResults
 from ifepanel._estimators.external.spatial_hac import spatial_hac
 from ifepanel._estimators.ife.model import PanelIFE
@@ -23,10 +26,13 @@ __all__ = [
     "Comparison",
     "DataWarning",
     "DiagnosticTest",
+    "HeldOutTest",
     "InferenceWarning",
     "PanelBinaryResults",
     "PanelCCE",
     "PanelCCEResults",
+    "PanelCounterfactual",
+    "PanelCounterfactualResults",
     "PanelIFE",
     "PanelIFEResults",
     "PanelIV",

@@ -1,6 +1,6 @@
 """The results of a linear estimator that needs none of its own."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ class LinearResults(PanelResults[P], kind="LinearResults"):
     """Estimates, inference, residuals and predictions."""
 
     _title = "Panel Regression"
-    _SAVED_ROWS = ("_resid",)
+    _SAVED_ROWS: ClassVar[tuple[str, ...]] = ("_resid",)
 
     def __init__(self, model: Any, panel: P, outcome: Outcome) -> None:
         super().__init__(model, panel, outcome.report)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from ifepanel._base.method import Estimation, Method, ModelBased
+from ifepanel._base.method import Estimation, Method, ModelBased, nested_defaults
 from ifepanel._base.panel import Panel
 from ifepanel._core.cells import Cells
 from ifepanel._core.checks import choose, listing, warn
@@ -177,9 +177,7 @@ class SlopesMethod(Method[S]):
 
     @classmethod
     def covariance_defaults(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Each entity's own parameters use up no cluster."""
-        nested = given.get("cluster_entity") and not given.get("cluster_time")
-        return {"auto_df": False, "count_effects": False} if nested else {}
+        return nested_defaults(given)
 
     def check(self, panel: S) -> None:
         if panel.rows.index.shape[0] < 2:

@@ -17,6 +17,12 @@ from ifepanel._factors.fit import Fit
 NO_SMALL_SAMPLE_FACTOR = {"debiased": False, "auto_df": False, "count_effects": False}
 
 
+def nested_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Under clustering by entity, each entity's own parameters use up no cluster."""
+    nested = given.get("cluster_entity") and not given.get("cluster_time")
+    return {"auto_df": False, "count_effects": False} if nested else {}
+
+
 @dataclass(frozen=True, eq=False)
 class Estimation:
     """What a method returns: its scores, and what to say about them.

@@ -178,8 +178,23 @@ class DrawnStatistics(Reference):
         return critical
 
 
+class _ByRow(Reference):
+    """Each row's t statistic has degrees of freedom of its own."""
+
+    saved_as = "by row"
+
+    def _row_degrees(self, matrix: Array) -> Array:
+        raise NotImplementedError
+
+    def pvalues(self, t: Array, matrix: Array, errors: Array) -> Array:
+        return np.asarray(2 * stats.t.sf(np.abs(t), self._row_degrees(matrix)))
+
+    def critical_values(self, alpha: float, matrix: Array, errors: Array) -> Array:
+        return np.asarray(stats.t.isf(alpha / 2, self._row_degrees(matrix)))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Satterthwaite(Reference):
+class Satterthwaite(_ByRow):
     """t and F distributions whose degrees of freedom depend on what is tested.
 
     The covariance is like a sum of independent terms, with the means G_i. ``total`` is
@@ -212,11 +227,27 @@ class Satterthwaite(Reference):
     def _row_degrees(self, matrix: Array) -> Array:
         return np.array([self.f_form(1, row[None])[1] for row in matrix])
 
-    def pvalues(self, t: Array, matrix: Array, errors: Array) -> Array:
-        return np.asarray(2 * stats.t.sf(np.abs(t), self._row_degrees(matrix)))
 
-    def critical_values(self, alpha: float, matrix: Array, errors: Array) -> Array:
-        return np.asarray(stats.t.isf(alpha / 2, self._row_degrees(matrix)))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OwnDegrees(_ByRow):
+    """Each estimate has a t distribution of its own. A test takes the least of them."""
+
+    saved_as = "own degrees"
+    degrees: Array
+
+    @classmethod
+    def of(cls, degrees: Array) -> Reference:
+        table = ((1.0, float(degrees.min(initial=np.inf))),)
+        if np.isinf(degrees).all():
+            return Reference(table=table)
+        return cls(table=table, degrees=degrees)
+
+    def _row_degrees(self, matrix: Array) -> Array:
+        return np.asarray(np.where(matrix != 0, self.degrees, np.inf).min(axis=1))
+
+    def f_form(self, count: int, matrix: Array) -> tuple[float, float]:
+        df = max(self._row_degrees(matrix).min() - count + 1, 1.0)
+        return (df + count - 1) / df, df
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

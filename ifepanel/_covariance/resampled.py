@@ -144,7 +144,7 @@ class Bootstrap(_Resampled):
         task = partial(_draw_batch, scheme, context._refit, studentize)
         batches = context._run.draw(task, reps, _DRAWS_A_TASK, "Bootstrap")
         draws = [draw for batch in batches for draw in batch]
-        usable, notes = _usable(draws)
+        usable, notes = usable_draws(draws, "Use scheme='wild'.")
         shifts = np.array([params for params, _ in usable]) - fit.params
         cov = gram((shifts - shifts.mean(axis=0)).T) / (len(shifts) - 1)
         reference = Reference.student(count - 1)
@@ -243,14 +243,15 @@ def _quietly(refit: Callable[[Resample], Refit], resample: Resample) -> Refit:
         return refit(resample)
 
 
-def _usable(draws: list[Any]) -> tuple[list[Any], list[str]]:
+def usable_draws(draws: list[Any], remedy: str) -> tuple[list[Any], list[str]]:
+    """Count the draws that are the text of an error, and leave them out."""
     usable = [draw for draw in draws if not isinstance(draw, str)]
     if not (failed := len(draws) - len(usable)):
         return usable, []
     cause = next(draw for draw in draws if isinstance(draw, str))
     note = f"The model could not be fitted on {failed} of {len(draws)} draws"
     if 2 * failed >= len(draws):
-        raise ValueError(f"{note}. Use scheme='wild'. The first cause: {cause}")
+        raise ValueError(f"{note}. {remedy} The first cause: {cause}")
     note += f", which are left out. The first cause: {cause}"
     if failed > _WORRYING_SHARE * len(draws):
         warn(note, InferenceWarning)

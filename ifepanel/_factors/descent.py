@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ifepanel._core.checks import check_integer, check_number
 from ifepanel._core.linalg import orthonormal
 from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
@@ -28,6 +29,12 @@ class Stopping:
 
     tol: float = 1e-10
     maxiter: int = 500
+
+
+def read_stopping(tol: float, maxiter: int) -> Stopping:
+    return Stopping(
+        check_number("tol", tol, 0, 1), check_integer("maxiter", maxiter, 1)
+    )
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from ifepanel.simulate._instrumented import instrumented
 from ifepanel.simulate._kim import kim_cross_section, kim_panel
 from ifepanel.simulate._monte_carlo import monte_carlo
 from ifepanel.simulate._sample import Sample
+from ifepanel.simulate._treated import treated
 
 __all__ = [
     "Sample",
@@ -19,4 +20,5 @@ __all__ = [
     "kim_cross_section",
     "kim_panel",
     "monte_carlo",
+    "treated",
 ]

@@ -114,7 +114,7 @@ class ResidualTests(PanelHolder[P]):
         name = "Juodis and Reese's CDw" + "+" * enhanced
         advice = "allow for more factors, and use cov_type='cluster_cs'"
         test = self._dependence(name, statistic, resid, advice)
-        cause = "serial correlation makes large correlations common. Use test_cd_star."
+        cause = "serial correlation makes large correlations common. Use plain CDw."
         return unless(cause * (enhanced and test.distribution != "N(0, 1)"), test)
 
     def test_cd_star(
@@ -123,7 +123,7 @@ class ResidualTests(PanelHolder[P]):
         """Pesaran and Xie's CD*: do so many factors account for the dependence?
 
         It removes principal components from y - X.b, and corrects CD for that. It
-        needs a balanced panel.
+        needs a balanced panel, and serial correlation makes it invalid.
 
         Parameters
         ----------
@@ -165,8 +165,12 @@ class ResidualTests(PanelHolder[P]):
         )
         name = f"Pesaran and Xie's CD*, with {count} component(s)"
         test = self._dependence(name, statistic, resid, "allow for more factors")
-        cause = "it leaves the other effects in the residuals. Use test_cdw."
-        return unless(cause * bool(len(panel.rows.groups)), test)
+        cause = None
+        if len(panel.rows.groups):
+            cause = "it leaves the other effects in the residuals. Use test_cdw."
+        elif test.distribution != "N(0, 1)":
+            cause = "the components absorb serially correlated errors. Use test_cdw."
+        return unless(cause, test)
 
     def test_slope_homogeneity(self, robust: bool = False) -> DiagnosticTest:
         """Test that every entity has the same slopes.
@@ -208,6 +212,8 @@ class ResidualTests(PanelHolder[P]):
                     f"the residuals are serially correlated ({correlation:.2f} at lag "
                     "1). Use robust=True."
                 )
+            if not self._pooled_method.additive_errors:
+                cause = "it is derived for linear models. Use robust=True."
         test = DiagnosticTest(
             name,
             "All entities have the same slopes",

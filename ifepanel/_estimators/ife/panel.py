@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._base.panel import Panel
-from ifepanel._core.checks import check_integer, check_number, choose, listing, warn
+from ifepanel._core.checks import check_integer, choose, listing, warn
 from ifepanel._core.typing import Array
 from ifepanel._data.grid import EffectsSpec, Grid, drop_unsupported
 from ifepanel._data.identification import drop_redundant, fit_grid, level_notes
 from ifepanel._data.rows import Rows
 from ifepanel._estimators.ife.selection import most_factors, selection_table
 from ifepanel._factors.criteria import CRITERIA
-from ifepanel._factors.descent import Stopping
+from ifepanel._factors.descent import read_stopping
 from ifepanel._factors.fit import Fit
 from ifepanel.exceptions import InferenceWarning
 
@@ -54,12 +54,6 @@ class FactorPanel(Panel, kind="FactorPanel"):
                 f"start_params needs a number for each of {listing(names)}."
             )
         return np.linalg.solve(self.to_user, start)
-
-
-def read_stopping(tol: float, maxiter: int) -> Stopping:
-    return Stopping(
-        check_number("tol", tol, 0, 1), check_integer("maxiter", maxiter, 1)
-    )
 
 
 def factor_panel(
