@@ -101,7 +101,7 @@ def real(options, panels=PANELS):
                 rows[-1].append("")
                 continue
             design = partial(placebo, panel, n, regional=regional)
-            table = cell(options, f"{panel} {kind}", design, estimators, 300)
+            table = cell(options, f"{panel} {kind}", design, estimators, 200)
             rows[-1].append(" / ".join(described(table, True)))
     print_table("Placebos rejected (length), ife / gsynth", ["Panel", *kinds], rows)
 

@@ -19,7 +19,7 @@ from linearmodels import PanelOLS
 from reporting import best_times, peak_bytes, print_table
 from threadpoolctl import threadpool_limits
 
-from ifepanel import PanelCCE, PanelIFE, PanelIV, simulate
+from ifepanel import PanelCCE, PanelCounterfactual, PanelIFE, PanelIV, simulate
 
 BOTH = " + EntityEffects + TimeEffects"
 
@@ -300,6 +300,34 @@ def cce_iv():
         yield timed(work, partial(run, large), partial(run, small), 2)
 
 
+def imputation():
+    from pyfector import fect
+
+    data = pd.read_csv(Path(os.environ["IFEPANEL_DATA"]) / "turnout.csv")
+    x = ["policy_mail_in", "policy_motor"]
+
+    def ours(n_factors):
+        formula, indexed = (
+            "turnout ~ " + " + ".join(x) + BOTH,
+            data.set_index(["abb", "year"]),
+        )
+        return PanelCounterfactual.from_formula(
+            formula, indexed, treatment="policy_edr", n_factors=n_factors
+        ).fit()
+
+    names = "turnout", "policy_edr", ("abb", "year"), x
+    peer = partial(fect, data, *names, r=2, CV=False, se=True, nboots=200, n_jobs=1)
+    for count in (2, "cv"):
+        work = f"Imputation on turnout, n_factors={count}: time over pyfector's"
+        yield timed(work, partial(ours, count), peer, 3)
+    large = simulate.treated(3000, 7000, 100, staggered=True, rng=0)
+    yield memory(
+        "Imputation, 10,000 x 100: memory over the data's",
+        large.data,
+        lambda _: large.model().fit(),
+    )
+
+
 def imports():
     ours, theirs = (
         partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)
@@ -322,6 +350,7 @@ def main():
         weak_factors,
         pairs,
         cce_iv,
+        imputation,
         workers,
         imports,
     ]

@@ -12,11 +12,14 @@ from ifepanel.plots._estimates import (
 )
 from ifepanel.plots._factors import factors, loadings, scree
 from ifepanel.plots._placebo import placebo
+from ifepanel.plots._treatment import counterfactual, event_study, treatment
 
 __all__ = [
     "bandwidth_sensitivity",
     "coefficients",
+    "counterfactual",
     "entity_coefficients",
+    "event_study",
     "factor_sensitivity",
     "factors",
     "loadings",
@@ -24,4 +27,5 @@ __all__ = [
     "rejection_surface",
     "residual_correlation",
     "scree",
+    "treatment",
 ]

@@ -1,15 +1,19 @@
 """What the plots share. matplotlib is imported only when one is drawn."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ifepanel._core.typing import Array
 
 MARKERS = "osD^vP<>"
 MOST_LABELS = 60
 _FAR_OUT = 4
+# In points, at matplotlib's usual font size of 10.
+_LETTER_WIDTH, _LEAST_FONT = 6.2, 6
+_MOST_LETTERS = 32
 
 
 def prepare(ax: Any) -> Any:
@@ -32,16 +36,53 @@ def text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def label_ticks(ax: Any, positions: Iterable[float], labels: Iterable[object]) -> None:
-    """Name positions on the x axis: thinned if many, and slanted if long."""
-    ticks = list(zip(positions, map(text, labels), strict=True))
-    ticks = ticks[:: len(ticks) // 61 + 1]
-    slant: dict[str, Any] = {}
-    if len(ticks) > 15:
-        slant = {"rotation": 90, "fontsize": "x-small"}
-    elif len(ticks) * max(len(name) for _, name in ticks) > 70:
-        slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(*zip(*ticks, strict=True), **slant)
+def _points(ax: Any, vertical: bool) -> float:
+    """The axes' length, less what the labels of a constrained layout will take."""
+    box, size = ax.get_position(), ax.figure.get_size_inches()
+    return float(0.9 * 72 * (box.height * size[1] if vertical else box.width * size[0]))
+
+
+def shortened(label: object, most: int = _MOST_LETTERS) -> str:
+    """Without its middle, if it is long: names often differ only at their ends."""
+    name, half = str(label), most // 2
+    return text(name if len(name) <= most else f"{name[: half - 1]}…{name[-half:]}")
+
+
+def fits_across(ax: Any, labels: Sequence[object]) -> bool:
+    """Whether the labels fit side by side under the axes."""
+    longest = max(len(str(label)) for label in labels)
+    return len(labels) * (longest + 1) * _LETTER_WIDTH <= _points(ax, False)
+
+
+def label_ticks(
+    ax: Any,
+    positions: Iterable[float],
+    labels: Iterable[object],
+    vertical: bool = False,
+) -> None:
+    """Name positions on an axis: turned if they are long, and thinned if many."""
+    places, names = list(positions), [shortened(label) for label in labels]
+    style: dict[str, Any] = {}
+    if vertical or not fits_across(ax, names):
+        room = _points(ax, vertical)
+        size = float(np.clip(room / len(names) / 1.15, _LEAST_FONT, 10))
+        step = int(np.ceil(len(names) * size * 1.1 / room))
+        places, names = places[::step], names[::step]
+        style = {"fontsize": size, "rotation": 0 if vertical else 90}
+    (ax.set_yticks if vertical else ax.set_xticks)(places, names, **style)
+
+
+def period_axis(ax: Any, periods: pd.Index) -> Any:
+    """Label the x axis with periods, and return where they lie on it."""
+    ax.set_xlabel(text(periods.name or "Period"))
+    if isinstance(periods, pd.PeriodIndex):
+        periods = periods.to_timestamp()
+    if periods.dtype.kind in "iu":
+        whole_numbers(ax)
+    if periods.dtype.kind in "iufM":
+        return periods
+    label_ticks(ax, range(len(periods)), periods)
+    return np.arange(len(periods))
 
 
 def legend(ax: Any, *entries: Any) -> None:
@@ -49,13 +90,21 @@ def legend(ax: Any, *entries: Any) -> None:
     handles, labels = entries or ax.get_legend_handles_labels()
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1)}
     # Before 3.10, matplotlib drops an entry whose label starts with an underscore.
-    box = ax.legend(handles, [" "] * len(handles), frameon=False, ncols=5, **place)
+    width = (max(map(len, labels)) + 7) * _LETTER_WIDTH
+    columns = max(int(1.25 * _points(ax, False) // width), 1)
+    if sum(len(label) + 7 for label in labels) * _LETTER_WIDTH < 1.25 * _points(
+        ax, False
+    ):
+        columns = len(labels)
+    box = ax.legend(
+        handles, [" "] * len(handles), frameon=False, ncols=columns, **place
+    )
     for entry, label in zip(box.get_texts(), labels, strict=True):
         entry.set_text(label)
 
 
-def zero_line(ax: Any) -> None:
-    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+def zero_line(ax: Any, vertical: bool = False) -> None:
+    (ax.axvline if vertical else ax.axhline)(0, color="0.6", linewidth=0.8, zorder=0)
 
 
 def whole_numbers(ax: Any) -> None:
@@ -63,7 +112,7 @@ def whole_numbers(ax: Any) -> None:
 
 
 def interval_label(alpha: float, name: object = "Estimate") -> str:
-    return f"{text(name)}, with {100 * (1 - alpha):g}% interval"
+    return f"{shortened(name, 24)}, with {100 * (1 - alpha):g}% interval"
 
 
 def ranked_entities(ax: Any, entities: Any, order: str) -> Array:

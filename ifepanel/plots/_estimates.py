@@ -14,12 +14,13 @@ from ifepanel._report.foreign import estimates_of, named_results
 from ifepanel.plots._axes import (
     MARKERS,
     clip_outliers,
+    fits_across,
     interval_label,
     label_ticks,
     legend,
     prepare,
     ranked_entities,
-    text,
+    shortened,
     whole_numbers,
     zero_line,
 )
@@ -33,6 +34,8 @@ def coefficients(
     ax: Any = None,
 ) -> Any:
     """Coefficients and their intervals, for one result or several.
+
+    Names that do not fit side by side are listed down the left.
 
     Parameters
     ----------
@@ -65,31 +68,34 @@ def coefficients(
         places = np.array([variables[name] for name in names], dtype=float)
     spacing = np.diff(np.unique(places)).min() if np.ptp(places) else 1.0
     ax, handles = prepare(ax), []
+    sideways = not (timed or fits_across(ax, names))
     for number, table in enumerate(tables.values()):
         shift = (
             (number - (len(tables) - 1) / 2) * spacing * min(0.6 / len(tables), 0.15)
         )
         rows = table.reindex(names)[["params", "lower", "upper"]].to_numpy()
         style = {"marker": MARKERS[number % len(MARKERS)], "linewidth": 0.6 * timed}
-        handles.append(_points(ax, places + shift, rows, **style))
-    zero_line(ax)
+        handles.append(_points(ax, places + shift, rows, sideways, **style))
+    zero_line(ax, sideways)
     if timed:
         ax.set_xlabel("Event time")
         whole_numbers(ax)
     else:
-        label_ticks(ax, places, names)
-        ax.set_xlim(-0.5, len(names) - 0.5)
-    ax.set_ylabel(interval_label(alpha))
+        label_ticks(ax, places, names, sideways)
+        ends = -0.5, len(names) - 0.5
+        ax.set(**{"ylim": ends[::-1]} if sideways else {"xlim": ends})
+    (ax.set_xlabel if sideways else ax.set_ylabel)(interval_label(alpha))
     if len(tables) > 1:
-        legend(ax, handles, [text(name) for name in tables])
+        legend(ax, handles, [shortened(name) for name in tables])
     return ax.figure
 
 
-def _points(ax: Any, places: Array, rows: Array, **style: Any) -> Any:
+def _points(
+    ax: Any, places: Array, rows: Array, sideways: bool = False, **style: Any
+) -> Any:
     errors = np.abs(rows[:, 1:] - rows[:, :1]).T
-    return ax.errorbar(
-        places, rows[:, 0], errors, elinewidth=1.3, markersize=4, **style
-    )
+    where = (rows[:, 0], places, None) if sideways else (places, rows[:, 0])
+    return ax.errorbar(*where, errors, elinewidth=1.3, markersize=4, **style)
 
 
 def _variable(result: Any, variable: str | None) -> str:

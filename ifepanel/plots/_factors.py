@@ -3,17 +3,15 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ifepanel.plots._axes import (
     MARKERS,
     MOST_LABELS,
     clip_outliers,
-    label_ticks,
     legend,
+    period_axis,
     prepare,
     ranked_entities,
-    text,
     whole_numbers,
     zero_line,
 )
@@ -33,19 +31,12 @@ def factors(result: Any, *, ax: Any = None) -> Any:
     >>> figure = plots.factors(simulate.gong_slides(49, 40, rng=0).model().fit("hr"))
     """
     _need_factors(result)
-    ax, periods = prepare(ax), result.factors.index
-    if isinstance(periods, pd.PeriodIndex):
-        periods = periods.to_timestamp()
-    continuous = periods.dtype.kind in "iufM"
-    places = periods if continuous else np.arange(len(periods))
+    ax = prepare(ax)
+    places = period_axis(ax, result.factors.index)
     for number, column in enumerate(result.factors.to_numpy().T, 1):
         ax.plot(places, column, label=f"Factor {number}")
-    if not continuous:
-        label_ticks(ax, places, periods)
-    elif periods.dtype.kind in "iu":
-        whole_numbers(ax)
     zero_line(ax)
-    ax.set(xlabel=text(periods.name or "Period"), ylabel="Factor")
+    ax.set_ylabel("Factor")
     legend(ax)
     return ax.figure
 

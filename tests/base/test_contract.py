@@ -10,7 +10,15 @@ from numpy.testing import assert_allclose
 from statsmodels.base.model import Model, Results
 
 import ifepanel
-from ifepanel import PanelCCE, PanelIFE, PanelIV, PanelLogit, PanelProbit, covariance
+from ifepanel import (
+    PanelCCE,
+    PanelCounterfactual,
+    PanelIFE,
+    PanelIV,
+    PanelLogit,
+    PanelProbit,
+    covariance,
+)
 from ifepanel._base.model import PanelModel
 from ifepanel._covariance.base import COV_TYPES
 from ifepanel.covariance import CovarianceType, Estimate
@@ -22,7 +30,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::ifepanel.InferenceWarning")
 def with_choice(data, seed=0):
     noise = np.random.default_rng(seed).logistic(size=len(data))
     choice = 1 * (0.5 * (data["x1"] - data["x2"]) > noise)
-    return data.assign(b=choice, fifth=data.index.codes[0] % 5)
+    entity, period = data.index.codes
+    law = 1 * ((entity < 10) & (period > 9 + entity % 2))
+    return data.assign(b=choice, fifth=entity % 5, law=law)
 
 
 DATA = with_choice(make_panel(20, 16))
@@ -33,6 +43,7 @@ NEEDED = {
     "conley": {"distance": line_distances(DATA), "bandwidth": 2},
     "phac": {"distance": line_distances(DATA)},
     "bootstrap": {"reps": 4},
+    "parametric": {"reps": 4},
     "jackknife": {"clusters": "fifth"},
 }
 BALANCED_ONLY = ("awz", "gls", "fgls")
@@ -45,6 +56,7 @@ MODELS = {
         {"n_factors": 1, "n_instrument_factors": 1, "standardize": True},
         {},
     ),
+    PanelCounterfactual: ("y", {"treatment": "law", "n_factors": 1}, {}),
     PanelLogit: ("b", {}, {"bias_correction": "analytical"}),
     PanelProbit: ("b", {}, {"bias_correction": False}),
 }
@@ -68,6 +80,8 @@ class Case:
         needed = NEEDED.get(self.cov_type, {})
         if self.cov_type == "bootstrap" and self.method in ("gls", "fgls"):
             needed = needed | {"scheme": "blocks", "threshold": 3}
+        if self.kind is PanelCounterfactual and self.cov_type == "jackknife":
+            needed = {}
         named = {"method": self.method, "cov_type": self.cov_type}
         return MODELS[self.kind][2] | needed | named
 
@@ -168,7 +182,8 @@ def test_row_order_and_units_do_not_matter(case):
     result = case.fit(
         DATA.assign(y=-1e7 * DATA["y"], x1=1e-8 * DATA["x1"], x2=-1e8 * DATA["x2"])
     )
-    factor = np.array([1e8, -1e-8]) * (-1e7 if case.outcome == "y" else 1)
+    factor = np.array([1, 1e8, -1e-8])[-len(result.params) :]
+    factor = factor * (-1e7 if case.outcome == "y" else 1)
     assert_allclose(result.params, expected.params * factor, rtol=1e-7)
     assert_allclose(result.bse, expected.bse * abs(factor), rtol=1e-6)
 

@@ -1,4 +1,5 @@
 import io
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -6,7 +7,7 @@ import pytest
 from linearmodels import PanelOLS
 from numpy.testing import assert_allclose
 
-from ifepanel import PanelCCE, PanelIV, plots
+from ifepanel import PanelCCE, PanelIV, plots, simulate
 from tests.support import TWO_WAY, line_distances, make_panel, model, wide
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
@@ -123,3 +124,36 @@ def test_the_other_models_have_the_shared_plots():
     draw(plots.factors, result)
     path = intervals(draw(plots.factor_sensitivity, result, "x1", 3).containers[0])
     assert_allclose(path[2], result.conf_int().loc["x1"])
+
+
+def test_the_plots_of_a_treatment():
+    sample = simulate.treated(staggered=True, rng=0)
+    result = sample.model().fit(method="gsynth")
+    table = result.event_study((-3, 4))
+    ax = draw(plots.event_study, result, (-3, 4))
+    assert_allclose(ax.lines[0].get_xydata(), table["estimate"].reset_index())
+    actual, imputed = (
+        line.get_ydata() for line in draw(plots.counterfactual, result).lines[:2]
+    )
+    assert_allclose(actual - imputed, result.event_study()["estimate"])
+    ax = draw(plots.counterfactual, result, 3)
+    assert_allclose(ax.lines[1].get_ydata(), result.counterfactual[3])
+    image = draw(plots.treatment, result.model).images[0].get_array()
+    assert_allclose(
+        (image == 2).sum(axis=1), np.sort(wide(sample.data["law"]).sum(1))[::-1]
+    )
+    with pytest.raises(TypeError, match="PanelCounterfactual"):
+        plots.event_study(RESULT)
+
+
+@pytest.mark.parametrize("count", [3, 8, 70])
+def test_long_names_do_not_overlap_in_half_a_figure(count):
+    rng, data = np.random.default_rng(0), make_panel(40, 12)
+    names = [f"years_since_the_reform_{k}" for k in range(count)]
+    x = pd.DataFrame(rng.normal(size=(len(data), count)), data.index, names)
+    figure, (ax, _) = pyplot.subplots(1, 2, figsize=(8, 4), layout="constrained")
+    plots.coefficients(PanelOLS(data["y"], x).fit(), ax=ax)
+    figure.canvas.draw()
+    for labels in (ax.get_xticklabels(), ax.get_yticklabels()):
+        boxes = [label.get_window_extent() for label in labels]
+        assert not any(a.overlaps(b) for a, b in pairwise(boxes))

@@ -19,9 +19,12 @@ def prediction_errors(study: Study, max_factors: int | None) -> Array:
 
     Each untreated cell of a treated entity is predicted from that entity's other cells,
     with factors from other entities. Every number is judged on the same cells.
+    If most entities are never treated, they alone give the factors, which is quicker.
     """
     base = replace(study, n_factors=0, stopping=_BRIEF)
     subjects = study.treated.any(axis=1) & base.imputable
+    if 2 * subjects.sum() <= len(subjects):
+        base = replace(base, sources=study.sources & ~subjects)
     spare = base.counts - base.per_entity
     treated_periods = study.treated[subjects].any(axis=0)
     room = base.support[treated_periods].min(initial=len(spare)) - base.per_period - 2
@@ -33,11 +36,11 @@ def prediction_errors(study: Study, max_factors: int | None) -> Array:
     # In the order of their outcomes, so that the folds do not depend on labels.
     levels = np.sum(study.y * study.untreated, axis=1)[scored]
     scored = scored[np.argsort(levels, kind="stable")]
-    count = min(_FOLDS, len(scored)) if study.sources[scored].any() else 1
+    count = min(_FOLDS, len(scored)) if base.sources[scored].any() else 1
     squares = np.full((most + 1, len(scored), study.y.shape[1]), np.nan)
     for r in steps(range(most + 1), "Cross-validation"):
         for fold in range(count):
-            sources, held = study.sources.copy(), scored[fold::count]
+            sources, held = base.sources.copy(), scored[fold::count]
             sources[held] = False
             try:
                 fit = impute(replace(base, n_factors=r, sources=sources))

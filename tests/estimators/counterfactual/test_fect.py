@@ -105,5 +105,5 @@ def test_held_out_periods(case, name, test, periods):
     [("parametric", [2.384, 0.802, 0.786]), ("bootstrap", [2.037, 0.812, 0.753])],
 )
 def test_bootstraps(case, cov_type, errors):
-    result = case("turnout_gsynth_r2")[0].fit(cov_type, method="gsynth", reps=400)
+    result = case("turnout_gsynth_r2")[0].fit(cov_type, method="gsynth", reps=1000)
     assert_allclose(result.bse, errors, 0.1)
