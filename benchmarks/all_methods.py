@@ -41,7 +41,7 @@ PARTS = {
     "cce_iv": ["cce", "cce cluster_cs", "mean group", "iv", "iv cluster_cs"],
 }
 # Four batches of so many replications each.
-SIZES = {"damped": 250, "new": 250, "older": 3, "cce_iv": 40}
+SIZES = {"damped": 250, "new": 250, "older": 3, "cce_iv": 25}
 
 
 def is_unbalanced(cell):
@@ -56,10 +56,8 @@ def run_batch(number, part, batch, keep, compute):
         return pd.read_pickle(path)
     if not compute:
         return None
-    unbalanced = is_unbalanced(cell)
-    skipped = ("awz", "gls") if unbalanced else ()
-    # With missing cells, each IV fit of 3,000 counties takes seconds.
-    skipped += ("iv", "iv cluster_cs") if cell.group == "counties" else ()
+    # With missing cells an IV fit takes too long; other_estimators.py has one design.
+    skipped = ("awz", "gls", "iv", "iv cluster_cs") if is_unbalanced(cell) else ()
     names = [name for name in PARTS[part] if name not in skipped]
     draws = simulate.monte_carlo(
         cell.draw,

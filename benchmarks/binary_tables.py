@@ -20,13 +20,13 @@ from ifepanel._estimators.nonlinear.corrections.bootstrap import (
     KStepBootstrap,
 )
 from ifepanel._estimators.nonlinear.corrections.jackknife import (
+    PartNeededError,
     PeriodJackknife,
-    PeriodNeededError,
 )
+from ifepanel._estimators.nonlinear.families import LOGIT, PROBIT
 from ifepanel._estimators.nonlinear.information import precision_at
 from ifepanel._estimators.nonlinear.likelihood import maximize
-from ifepanel._estimators.nonlinear.links import LOGIT, PROBIT
-from ifepanel._estimators.nonlinear.sample import limiting_effects, select_rows
+from ifepanel._estimators.nonlinear.sample import Sample
 from ifepanel._estimators.nonlinear.targets import AverageEffects, Coefficients
 from ifepanel._resampling.intervals import drawn_pvalues
 from ifepanel.simulate._binary_arrays import draw_panel
@@ -59,23 +59,24 @@ def replicate(args, n_periods, number):
     truth = [args.coef, panel.effect_at_mean, panel.effect_overall]
     entity, period = np.divmod(np.arange(n_entities * n_periods), n_periods)
     outcome, exog = panel.outcome.ravel(), panel.regressor.reshape(-1, 1)
-    rows = np.isfinite(limiting_effects(outcome, entity, n_entities))[entity]
-    sample = select_rows(rows, outcome, exog, entity, period)
+    sample = Sample(link, 1.0 * outcome, exog, entity, period, panel.outcome.shape)
+    rows = sample.limits().rows
+    sample = sample.take(rows)
     weights, discrete = np.full(rows.sum(), 1 / len(rows)), np.array([False])
     targets = [Coefficients(sample)] + [
-        AverageEffects(sample, link, weights, points, discrete)
+        AverageEffects(sample, weights, points, discrete)
         for points in (np.full_like(sample.exog, exog.mean()), sample.exog)
     ]
-    fit = maximize(sample, link)
+    fit = maximize(sample)
     run = CorrectionRun(seed=int(rng.integers(2**63)), progress=False)
     methods = estimators(args)
     table = np.full((len(methods), len(targets), 3), np.nan)
     for row, method in zip(table, methods.values(), strict=True):
         try:
             result = method.apply(fit, targets, run)
-        except PeriodNeededError:
+        except PartNeededError:
             continue
-        precision = precision_at(sample, link, result.estimate, sample.sign, False)
+        precision = precision_at(sample, result.estimate, sample.outcome, False)
         for i, corrected in enumerate(result.targets):
             error = np.sqrt(targets[i].cov(precision)[0])
             t_stat = (corrected.values - truth[i]) / error

@@ -88,7 +88,8 @@ def coverage(options, title, designs, estimator):
             "pooled, cluster_cs": estimator(model, cov_type="cluster_cs"),
             "mean group": estimator(model, method="mean_group"),
         }
-        table = simulate_cell(options, f"{title} {name}", design, estimators, 400)
+        reps = 100 if design is with_gaps else 400
+        table = simulate_cell(options, f"{title} {name}", design, estimators, reps)
         cells = [f"{r.coverage:.2f} ({r.bias:.3f})" for r in table.itertuples()]
         rows.append([name, *cells, f"{(table.warned / table.reps).iloc[0]:.2f}"])
     header = ["Design", *estimators, "pooled warns"]

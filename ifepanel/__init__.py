@@ -15,8 +15,11 @@ from ifepanel._estimators.ife.results import PanelIFEResults
 from ifepanel._estimators.iv.model import PanelIV
 from ifepanel._estimators.iv.results import PanelIVResults
 from ifepanel._estimators.nonlinear.margins import PanelMargins
-from ifepanel._estimators.nonlinear.model import PanelLogit, PanelProbit
-from ifepanel._estimators.nonlinear.results import PanelBinaryResults
+from ifepanel._estimators.nonlinear.model import PanelLogit, PanelPoisson, PanelProbit
+from ifepanel._estimators.nonlinear.results import (
+    PanelBinaryResults,
+    PanelPoissonResults,
+)
 from ifepanel._report.comparison import Comparison, compare
 from ifepanel.exceptions import DataWarning, InferenceWarning
 
@@ -39,6 +42,8 @@ __all__ = [
     "PanelIVResults",
     "PanelLogit",
     "PanelMargins",
+    "PanelPoisson",
+    "PanelPoissonResults",
     "PanelProbit",
     "SpatialHACResults",
     "bias",

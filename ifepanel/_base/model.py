@@ -60,6 +60,7 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
 
     _methods: ClassVar[Methods]
     _blocks: ClassVar[tuple[str, ...]] = ()
+    _optional_blocks: ClassVar[tuple[str, ...]] = ()
     # Whether the constructor reads ``Rows.given``.
     _keeps_given: ClassVar[bool] = False
     _entity_effects_by_default: ClassVar[bool] = False
@@ -104,7 +105,9 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
     def _pop_blocks(cls, options: dict[str, Any]) -> dict[str, Any]:
         if absent := [role for role in cls._blocks if options.get(role) is None]:
             raise TypeError(f"{cls.__name__} needs the argument {listing(absent)}.")
-        return {role: options.pop(role) for role in cls._blocks}
+        roles = (*cls._blocks, *cls._optional_blocks)
+        blocks = {role: options.pop(role, None) for role in roles}
+        return {role: given for role, given in blocks.items() if given is not None}
 
     @classmethod
     def _with_bracket(cls, blocks: dict[str, Any], instruments: str) -> dict[str, Any]:

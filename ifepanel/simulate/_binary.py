@@ -65,7 +65,7 @@ def kim_binary(
     """
     coef = check_number("coef", coef, -_LARGEST_COEF, _LARGEST_COEF)
     panel = draw_panel(
-        choose("link", link, _MODELS)._link,
+        choose("link", link, _MODELS)._family,
         check_integer("n_entities", n_entities, 2),
         check_integer("n_periods", n_periods, 2),
         coef,

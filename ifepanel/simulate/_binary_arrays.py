@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._core.typing import Array
-from ifepanel._estimators.nonlinear.links import Link
+from ifepanel._estimators.nonlinear.families import Family
 
 
 class Simulated(NamedTuple):
@@ -19,7 +19,7 @@ class Simulated(NamedTuple):
 
 
 def draw_panel(
-    link: Link, n_entities: int, n_periods: int, coef: float, rng: np.random.Generator
+    link: Family, n_entities: int, n_periods: int, coef: float, rng: np.random.Generator
 ) -> Simulated:
     """Draw one panel; the regressor starts, in period 0, at its innovation."""
     path = rng.uniform(-0.5, 0.5, (n_entities, n_periods + 1))
@@ -29,9 +29,9 @@ def draw_panel(
     effects = rng.standard_normal(n_entities)
     index = coef * regressor + effects[:, None]
     return Simulated(
-        rng.random(index.shape) < link.cdf(index),
+        rng.random(index.shape) < link.mean(index),
         regressor,
         effects,
-        coef * float(link.pdf(coef * regressor.mean() + effects).mean()),
-        coef * float(link.pdf(index).mean()),
+        coef * float(link.slope(coef * regressor.mean() + effects).mean()),
+        coef * float(link.slope(index).mean()),
     )

@@ -26,6 +26,8 @@ AT_THE_EDGE = ["*| shac placed*", "*| refined placed | shac*", "*| conley* | sha
 CORRECTED = {
     "criteria | ragged": "count the observed cells",
     "hausman": "keeps the additive effects in both fits",
+    "*TimeEffects | analytical": "removes the time effects' own bias",
+    "margins | analytical*": "removes the time effects' own bias",
     **dict.fromkeys(AT_THE_EDGE, "Rounding no longer drops a neighbour"),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -1,6 +1,8 @@
 """Regressors without a finite estimate: absorbed, collinear or separating."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -8,20 +10,30 @@ from scipy import optimize
 from ifepanel._core.linalg import dependent_columns
 from ifepanel._core.typing import Array
 from ifepanel._estimators.nonlinear.likelihood import Maximum
-from ifepanel._estimators.nonlinear.sample import BinarySample
+from ifepanel._estimators.nonlinear.sample import Sample
 
 _LEVEL_SHARE = 1e-3
 _TIE = 1e-9
 _CUTS_A_ROUND = 100
 _ROUNDS = 200
+# A row is predicted exactly if its score is this small beside its entity's outcomes.
+_EXACT, _EXACT_IF_STALLED = 1e-10, 1e-5
+
+
+class Separation(NamedTuple):
+    """What predicts some ``rows`` exactly, so that the likelihood has no maximum."""
+
+    columns: list[int]
+    time_effects: bool
+    rows: Array
 
 
 def redundant_columns(
-    sample: BinarySample, noise: Array | None = None, last: Sequence[int] = ()
+    sample: Sample, noise: Array | None = None, last: Sequence[int] = ()
 ) -> dict[int, list[int]]:
-    """Columns that the entity effects and earlier columns reproduce.
+    """Columns that the effects and earlier columns reproduce.
 
-    Each maps to the earlier columns involved: none, if it is constant within entities.
+    Each maps to the earlier columns involved: none, if the effects absorb it.
     """
     # Variation counts however far from zero a column lies, down to rounding error.
     lengths = np.maximum(
@@ -31,65 +43,93 @@ def redundant_columns(
     return dependent_columns(sample.triangle, lengths, noise=noise, last=last)
 
 
-def without_columns(n_columns: int, dropped: Iterable[int]) -> Array:
-    """The mask of the columns that remain."""
-    return np.isin(np.arange(n_columns), list(dropped), invert=True)
+def find_separation(fit: Maximum) -> Separation | None:
+    """Newton's method drives the separated rows' scores to zero, if there are any."""
+    sample, stalled = fit.sample, fit.flat or not fit.converged
+    binary = sample.family.largest == 1
+    if binary and not sample.time_effects and not stalled:
+        return None
+    exact = _predicted_exactly(fit, _EXACT_IF_STALLED if stalled else _EXACT)
+    if binary and stalled:
+        if columns := _ordering_columns(replace(sample, time_effects=False)):
+            return Separation(columns, False, exact)
+        if not sample.time_effects:
+            return None
+    return _lost_without(sample, exact) if exact.any() else None
 
 
-def separating_columns(fit: Maximum) -> Array:
-    """A smallest set of columns that separates the outcome; empty if none does.
+def _predicted_exactly(fit: Maximum, share: float) -> Array:
+    sample, effects, y = fit.sample, fit.sample.effects, fit.sample.outcome
+    gaps = np.abs(y - sample.family.mean(sample.index(fit.estimate)))
+    if sample.family.largest == 1:
+        return np.asarray(gaps < share)
+    return np.asarray(
+        (y == 0) & (gaps < share * np.min(effects.parts(effects.totals(y)), axis=0))
+    )
+
+
+def _lost_without(sample: Sample, exact: Array) -> Separation | None:
+    """A direction that the other rows cannot tell from zero moves only these."""
+    if exact.all():
+        return Separation([*range(sample.exog.shape[1])], sample.time_effects, exact)
+    rest = sample.take(~exact)
+    for column, others in redundant_columns(rest).items():
+        entities_alone = redundant_columns(replace(rest, time_effects=False))
+        return Separation([*others, column], column not in entities_alone, exact)
+    sets = [part.effects.size - part.effects.rank for part in (sample, rest)]
+    return Separation([], True, exact) if sets[1] > sets[0] else None
+
+
+def _ordering_columns(sample: Sample) -> list[int]:
+    """A smallest set of columns that separates a binary outcome; empty if none does.
 
     A combination separates if, within every entity, it is no lower on any row with
-    a one than on any row with a zero. The likelihood then has no maximum.
+    a one than on any row with a zero.
     """
-    none = np.empty(0, dtype=int)
-    if fit.converged and not fit.flat:
-        return none
-    sample = fit.sample
     columns = sample.demeaned()
     columns /= np.abs(columns).max(axis=0)
     for position, column in enumerate(columns.T):
         if _orders(sample, column) or _orders(sample, -column):
-            return np.array([position])
+            return [position]
     used = np.ones(columns.shape[1], dtype=bool)
     if not _separable(sample, columns):
-        return none
+        return []
     for position in range(len(used)):
         used[position] = False
         used[position] = not (used.any() and _separable(sample, columns[:, used]))
-    return np.flatnonzero(used)
+    return [int(position) for position in np.flatnonzero(used)]
 
 
-def _extremes(sample: BinarySample, values: Array) -> tuple[Array, Array]:
+def _extremes(sample: Sample, values: Array) -> tuple[Array, Array]:
     """Each entity's lowest value among its ones, and highest among its zeros."""
-    ones, starts = sample.sign > 0, sample.bounds[:-1]
+    ones, starts = sample.outcome > 0, sample.effects.bounds[:-1]
     return (
         np.minimum.reduceat(np.where(ones, values, np.inf), starts),
         np.maximum.reduceat(np.where(ones, -np.inf, values), starts),
     )
 
 
-def _overlaps(sample: BinarySample, values: Array) -> Array:
+def _overlaps(sample: Sample, values: Array) -> Array:
     """By how much, beyond rounding, each entity's zeros reach above its ones."""
     lowest, highest = _extremes(sample, values)
-    sizes = np.maximum.reduceat(np.abs(values), sample.bounds[:-1])
+    sizes = np.maximum.reduceat(np.abs(values), sample.effects.bounds[:-1])
     # The median keeps one outlier from turning every other difference into a tie.
     return np.asarray(highest - lowest - _TIE * (sizes + np.median(sizes)) - 1e-14)
 
 
-def _orders(sample: BinarySample, values: Array) -> bool:
+def _orders(sample: Sample, values: Array) -> bool:
     return bool(np.all(_overlaps(sample, values) <= 0))
 
 
-def _separable(sample: BinarySample, columns: Array) -> bool:
+def _separable(sample: Sample, columns: Array) -> bool:
     """Solve a linear programme in the coefficients alone, by cutting planes.
 
     There is a constraint for each pair of a one and a zero within an entity. Only
     those that a trial solution breaks are ever formed.
     """
-    ones = sample.sign > 0
-    n_ones = sample.spread(sample.totals(ones.astype(float)))
-    n_zeros = sample.spread(sample.counts) - n_ones
+    ones = sample.outcome > 0
+    n_ones = sample.effects.repeat(sample.effects.by_entity(sample.outcome))
+    n_zeros = sample.effects.repeat(sample.effects.counts) - n_ones
     mean_gap = np.where(ones, 1 / n_ones, -1 / n_zeros) @ columns
     cuts = np.zeros((1, columns.shape[1]))
     for _ in range(_ROUNDS):
@@ -109,9 +149,9 @@ def _separable(sample: BinarySample, columns: Array) -> bool:
     return False
 
 
-def _cut(sample: BinarySample, columns: Array, values: Array, entity: int) -> Array:
+def _cut(sample: Sample, columns: Array, values: Array, entity: int) -> Array:
     """The constraint from the pair of an entity's rows that is most out of order."""
-    rows = np.arange(sample.bounds[entity], sample.bounds[entity + 1])
-    ones, zeros = rows[sample.sign[rows] > 0], rows[sample.sign[rows] < 0]
+    rows = np.arange(sample.effects.bounds[entity], sample.effects.bounds[entity + 1])
+    ones, zeros = rows[sample.outcome[rows] > 0], rows[sample.outcome[rows] == 0]
     cut = columns[zeros[values[zeros].argmax()]] - columns[ones[values[ones].argmin()]]
     return np.asarray(cut / np.abs(cut).max())

@@ -1,38 +1,44 @@
-"""The information matrix, with the entity effects eliminated block-wise."""
+"""The information matrix, with the effects eliminated block-wise."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ifepanel._core.typing import Array
-from ifepanel._estimators.nonlinear.links import Link
-from ifepanel._estimators.nonlinear.sample import BinarySample, Parameters
+from ifepanel._estimators.nonlinear.effects import Solver
+from ifepanel._estimators.nonlinear.sample import Parameters, Sample
 
 
 @dataclass(frozen=True, eq=False)
 class Information:
-    """Coordinates in which the information matrix of all parameters is diagonal.
+    """Coordinates in which the coefficients are apart from each other and the effects.
 
-    Moving ``slopes`` along ``columns`` and each entity's level by ``levels`` changes
-    the index by ``columns @ slopes + levels``. The information is 1 for a slope,
-    ``entity_weights`` for a level, and 0 between any two.
+    Moving ``slopes`` along ``columns`` and the effects by ``levels`` changes the index
+    by ``columns @ slopes + levels``. The information is 1 for a slope, and 0 between a
+    slope and anything else.
 
     Attributes
     ----------
     columns : ndarray
-        The regressors less their weighted entity means, times ``to_coef``.
+        The regressors less their weighted effects, times ``to_coef``.
     to_coef : ndarray
         The change in the coefficients for a unit change in each slope.
     means : ndarray
-        The regressors' weighted entity means.
-    entity_weights : ndarray
-        Each entity's total weight.
+        Those effects of the regressors.
+    weights : ndarray
+        Each row's information.
     """
 
     columns: Array
     to_coef: Array
     means: Array
-    entity_weights: Array
+    weights: Array
+    solver: Solver
+
+    def solve(self, totals: Array) -> Array:
+        """The inverse of the effects' information, times a vector or columns."""
+        solved = self.solver(np.atleast_2d(totals.T)[None])[0]
+        return np.asarray(solved.T.reshape(totals.shape))
 
     def move(self, start: Parameters, slopes: Array, levels: Array) -> Parameters:
         """The parameters after a move in these coordinates."""
@@ -42,16 +48,18 @@ class Information:
         )
 
 
-def diagonalize(sample: BinarySample, weights: Array) -> Information:
+def diagonalize(sample: Sample, weights: Array) -> Information:
     """Diagonalize the information for given row weights; LinAlgError if singular."""
-    basis, to_coef = sample.basis
-    entity_weights = sample.totals(weights)
-    shares = (weights / sample.spread(entity_weights))[:, None]
-    centered = basis - sample.spread(sample.totals(shares * basis))
-    root = np.linalg.cholesky((centered * weights[:, None]).T @ centered)
-    whiten = np.linalg.inv(root).T
-    means = sample.totals(shares * sample.exog)
-    return Information(centered @ whiten, to_coef @ whiten, means, entity_weights)
+    (basis, to_coef), effects = sample.basis, sample.effects
+    column = weights[:, None]
+    solver = effects.solver(column)
+    totals = np.hstack([effects.totals(column * x) for x in (basis, sample.exog)])
+    centers, means = np.hsplit(solver(totals.T[None])[0].T, 2)
+    if not np.isfinite(means).all():
+        raise np.linalg.LinAlgError
+    centered = basis - effects.spread(centers)
+    whiten = np.linalg.inv(np.linalg.cholesky((centered * column).T @ centered)).T
+    return Information(centered @ whiten, to_coef @ whiten, means, weights, solver)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +69,12 @@ class Precision:
     estimate: Parameters
     information: Information
     score: Array
-    weights: Array
     observed: bool
 
 
 def precision_at(
-    sample: BinarySample, link: Link, estimate: Parameters, sign: Array, observed: bool
+    sample: Sample, estimate: Parameters, outcome: Array, observed: bool
 ) -> Precision:
-    """Evaluate the scores and the observed or expected information of ``sign``."""
-    score, weights = link.score_and_weight(sample.index(estimate), sign, observed)
-    return Precision(estimate, diagonalize(sample, weights), score, weights, observed)
+    """Evaluate the scores, and the observed or expected information."""
+    score, weights = sample.derivatives(sample.index(estimate), outcome, observed)
+    return Precision(estimate, diagonalize(sample, weights), score, observed)

@@ -1,4 +1,4 @@
-"""Average effects of a probit or logit: where they are taken, and their table."""
+"""Average effects in a likelihood: where they are taken, and their table."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -11,44 +11,65 @@ import pandas as pd
 from ifepanel._base.results import PanelResults, Report
 from ifepanel._core.checks import check_flag, choose, listing, suggestion
 from ifepanel._core.typing import Array
-from ifepanel._estimators.nonlinear.panel import BinaryPanel
+from ifepanel._estimators.nonlinear.panel import LikelihoodPanel
 from ifepanel._estimators.nonlinear.targets import Average, AverageEffects
 from ifepanel._estimators.nonlinear.total_effects import TotalEffects, contrasts_of
 
-# Summing in sorted order keeps the mean the same for any order of the rows.
-_CENTERS: dict[str, Callable[[Array], Any] | None] = {
+
+def _mean(column: Array, weights: Array | None) -> Any:
+    # Summing in sorted order keeps the mean the same for any order of the rows.
+    order = np.argsort(column)
+    return np.average(
+        column[order], weights=None if weights is None else weights[order]
+    )
+
+
+def _median(column: Array, weights: Array | None) -> Any:
+    if weights is None:
+        return np.median(column)
+    order = np.argsort(column)
+    return column[order][np.searchsorted(weights[order].cumsum(), weights.sum() / 2)]
+
+
+_CENTERS: dict[str, Callable[[Array, Array | None], Any] | None] = {
     "overall": None,
-    "mean": lambda column: np.sort(column).mean(),
-    "median": np.median,
-    "zero": lambda column: 0.0,
+    "mean": _mean,
+    "median": _median,
+    "zero": lambda column, weights: 0.0,
 }
 
 
-def averaged_rows(panel: BinaryPanel) -> Array:
-    """The rows of the entities that are seen more than once."""
+def averaged_rows(panel: LikelihoodPanel) -> Array:
+    """All rows but the binary outcome of an entity that is seen once."""
     index = panel.rows.index
-    return np.asarray(index.cells.entity_counts[index.entity_codes] > 1)
+    repeated = index.cells.entity_counts[index.entity_codes] > 1
+    return np.asarray(repeated | (panel.family.largest > 1))
+
+
+def _shares(panel: LikelihoodPanel, by_entity: bool) -> Array:
+    """The sample's part of the weights of an average over rows, or over entities."""
+    rows, shares = panel.rows, 1.0 * averaged_rows(panel)
+    if by_entity:
+        shares /= rows.index.cells.entity_counts[rows.index.entity_codes]
+    shares *= 1 if rows.relative_weights is None else rows.relative_weights
+    return np.asarray(shares[panel.positions] / math.fsum(shares))
 
 
 def average_effects(
-    panel: BinaryPanel, at: str, atexog: Any, dummy: bool
+    panel: LikelihoodPanel, at: str, atexog: Any, dummy: bool
 ) -> tuple[Average, list[str], list[str]]:
     """The averages that ``get_margeff``'s arguments ask for, with names and notes."""
     sample, rows = panel.sample, panel.rows
     center, dummy = choose("at", at, _CENTERS), check_flag("dummy", dummy)
     given = _read_atexog(atexog, rows.x_names)
-    counts = rows.index.cells.entity_counts
-    repeated = averaged_rows(panel)
-    if center is None:
-        values, weights = given, np.full(len(sample.sign), 1 / repeated.sum())
-    else:
-        values = {
-            k: center(column[repeated]) for k, column in enumerate(rows.x)
-        } | given
-        weights = sample.spread(1 / sample.counts) / np.sum(counts > 1)
+    values, weights = given, _shares(panel, by_entity=center is not None)
+    if center is not None:
+        kept = averaged_rows(panel)
+        own = None if rows.relative_weights is None else rows.relative_weights[kept]
+        values = {k: center(x[kept], own) for k, x in enumerate(rows.x)} | given
     points = sample.exog.copy() if values else sample.exog
     for position, value in values.items():
-        points[:, sample.n_dummies + position] = value
+        points[:, position] = value
     binary = ((rows.x == 0) | (rows.x == 1)).all(axis=1)
 
     notes = []
@@ -68,12 +89,12 @@ def average_effects(
             "Each column moves alone: its powers, its interactions and the other "
             "levels of its category stay fixed. With total=True they move with it."
         )
-    target = AverageEffects(sample, panel.link, weights, points, binary & dummy)
+    target = AverageEffects(sample, weights, points, binary & dummy)
     return target, rows.x_names, notes + _sample_notes(panel)
 
 
 def total_effects(
-    panel: BinaryPanel, at: str, atexog: Any, dummy: bool, namespace: Any
+    panel: LikelihoodPanel, at: str, atexog: Any, dummy: bool, namespace: Any
 ) -> tuple[Average, list[str], list[str]]:
     """The same for the data's variables."""
     if choose("at", at, _CENTERS) is not None or atexog is not None:
@@ -81,20 +102,20 @@ def total_effects(
             "total=True averages over the rows as they are. Leave out at and atexog."
         )
     contrasts, notes = contrasts_of(panel, check_flag("dummy", dummy), namespace)
-    weights = np.full(len(panel.sample.sign), 1 / averaged_rows(panel).sum())
-    target = TotalEffects(panel.sample, panel.link, weights, [*contrasts.values()])
+    weights = _shares(panel, by_entity=False)
+    target = TotalEffects(panel.sample, weights, [*contrasts.values()])
     notes.insert(0, "Each variable moves in every term that it enters.")
     return target, list(contrasts), notes + _sample_notes(panel)
 
 
-def _sample_notes(panel: BinaryPanel) -> list[str]:
-    notes, counts = [], panel.rows.index.cells.entity_counts
-    if once := int(np.sum(counts == 1)):
+def _sample_notes(panel: LikelihoodPanel) -> list[str]:
+    notes = []
+    if once := int(np.sum(~averaged_rows(panel))):
         notes.append(
             f"{once} entities that are seen once tell nothing, and are left out."
         )
-    if unvarying := int((~panel.varies).sum()) - once:
-        notes.append(f"{unvarying} entities whose outcome never varies count as zero.")
+    if unvarying := panel.sample.shape[0] - panel.sample.effects.n_entities - once:
+        notes.append(f"{unvarying} entities {panel.unvarying} count as zero.")
     return notes
 
 
@@ -125,12 +146,12 @@ def _read_atexog(given: Any, names: list[str]) -> dict[int, float]:
     return values
 
 
-class PanelMargins(PanelResults[BinaryPanel], kind="PanelMargins"):
-    """Average effects on the probability of a one, from ``get_margeff``.
+class PanelMargins(PanelResults[LikelihoodPanel], kind="PanelMargins"):
+    """Average effects on the probability or the mean count, from ``get_margeff``.
 
     It has the attributes of statsmodels' marginal effects, and also serves wherever
     a result does: ``params``, ``bse``, tests, ``compare`` and ``save``. Standard
-    errors treat the sample's regressors and entity effects as given.
+    errors treat the sample's regressors and effects as given.
 
     Attributes
     ----------
@@ -160,13 +181,13 @@ class PanelMargins(PanelResults[BinaryPanel], kind="PanelMargins"):
     def __init__(
         self,
         model: Any,
-        panel: BinaryPanel,
+        panel: LikelihoodPanel,
         report: Report,
         simulation_error: Array | None,
         options: dict[str, Any],
     ) -> None:
         super().__init__(model, panel, report)
-        self._title = f"Panel {panel.link.name.title()} Average Marginal Effects"
+        self._title = f"Panel {panel.family.name.title()} Average Marginal Effects"
         self.simulation_error = (
             None if simulation_error is None else self._labelled(simulation_error)
         )

@@ -12,7 +12,7 @@ from ifepanel._core.checks import check_integer, listing, warn
 from ifepanel._core.options import NOT_AN_OPTION, option_values
 from ifepanel._core.scores import RowScores
 from ifepanel._core.typing import Array
-from ifepanel._covariance.base import CovarianceType
+from ifepanel._covariance.base import COV_TYPES, CovarianceType
 from ifepanel._covariance.context import Context
 from ifepanel._covariance.reference import DrawnStatistics, Reference
 from ifepanel._estimators.nonlinear.corrections.analytical import Analytical
@@ -24,14 +24,15 @@ from ifepanel._estimators.nonlinear.corrections.base import (
 )
 from ifepanel._estimators.nonlinear.corrections.bootstrap import KStepBootstrap
 from ifepanel._estimators.nonlinear.corrections.jackknife import (
+    PartNeededError,
     PeriodJackknife,
-    PeriodNeededError,
+    SplitJackknife,
 )
-from ifepanel._estimators.nonlinear.identification import separating_columns
+from ifepanel._estimators.nonlinear.identification import Separation, find_separation
 from ifepanel._estimators.nonlinear.information import precision_at
 from ifepanel._estimators.nonlinear.likelihood import MAX_ITERATIONS, Maximum, maximize
-from ifepanel._estimators.nonlinear.notes import correction_notes
-from ifepanel._estimators.nonlinear.panel import BinaryPanel
+from ifepanel._estimators.nonlinear.notes import correction_notes, model_notes
+from ifepanel._estimators.nonlinear.panel import LikelihoodPanel
 from ifepanel._estimators.nonlinear.targets import Coefficients, Target
 
 
@@ -58,7 +59,7 @@ class LikelihoodEstimation(Estimation):
 
     @property
     def root_weights(self) -> Array:
-        return np.sqrt(self.target.precision.weights)
+        return np.sqrt(self.target.precision.information.weights)
 
     def reference(self, of_covariance: Reference, cov: Array) -> Reference:
         drawn = self.target.corrected.t_draws
@@ -66,7 +67,7 @@ class LikelihoodEstimation(Estimation):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MaximumLikelihood(Method[BinaryPanel]):
+class MaximumLikelihood(Method[LikelihoodPanel]):
     """``"ml"``. Scores are taken at the corrected estimate."""
 
     default_covariance = "expected"
@@ -75,7 +76,8 @@ class MaximumLikelihood(Method[BinaryPanel]):
         "observed": ObservedInformation,
     }
     corrections: ClassVar = {
-        kind.name: kind for kind in (KStepBootstrap, Analytical, PeriodJackknife)
+        kind.name: kind
+        for kind in (KStepBootstrap, Analytical, PeriodJackknife, SplitJackknife)
     }
     correction_base = LikelihoodCorrection
     additive_errors = False
@@ -91,23 +93,18 @@ class MaximumLikelihood(Method[BinaryPanel]):
         """As in statsmodels, a likelihood has no small-sample factor unless asked."""
         return {} if given.get("debiased") else NO_SMALL_SAMPLE_FACTOR
 
-    def estimate(self, panel: BinaryPanel, context: Context) -> LikelihoodEstimation:
+    def estimate(
+        self, panel: LikelihoodPanel, context: Context
+    ) -> LikelihoodEstimation:
         maxiter = check_integer("maxiter", self.maxiter, 1)
-        fit = maximize(panel.sample, panel.link, maxiter=maxiter)
-        if len(columns := separating_columns(fit)):
-            combination = "a combination of " if len(columns) > 1 else ""
-            raise ValueError(
-                f"Separation: within every entity, the ones and zeros of "
-                f"{panel.rows.y_name!r} are perfectly ordered, apart from ties, by "
-                f"{combination}{panel.names(columns)}. The likelihood then has no "
-                "maximum, and the estimate is infinite. Remove or coarsen what "
-                "separates them, or drop the rows that it predicts exactly."
-            )
+        fit = maximize(panel.sample, maxiter=maxiter)
+        if separation := find_separation(fit):
+            raise _separation_error(panel, separation)
         return _estimation(panel, fit, NoCorrection(), CorrectionRun(observed=True))
 
     def before_covariance(
         self,
-        panel: BinaryPanel,
+        panel: LikelihoodPanel,
         estimation: Estimation,
         corrections: list[Any],
         covariance: CovarianceType,
@@ -121,6 +118,8 @@ class MaximumLikelihood(Method[BinaryPanel]):
                 "double_bootstrap=True draws independent outcomes, so it goes only "
                 "with cov_type='expected' or 'observed'."
             )
+        if correction.allows_feedback:
+            panel.rows.index.cells.calendar(f"The correction {correction.name!r}")
         observed = not isinstance(covariance, ExpectedInformation)
         run = CorrectionRun(context._seed, context.n_jobs, context.progress, observed)
         fit, notes = estimation.maximum, []
@@ -131,11 +130,43 @@ class MaximumLikelihood(Method[BinaryPanel]):
             )
             warn(notes[0], ConvergenceWarning)
         found = _estimation(panel, fit, correction, run)
-        return replace(found, notes=(*notes, *correction_notes(panel, found.target)))
+        independent = own or type(covariance) is COV_TYPES["robust"]
+        notes += correction_notes(panel, found.target, independent)
+        return replace(found, notes=(*notes, *model_notes(panel, found.target, own)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PseudoLikelihood(MaximumLikelihood):
+    """``"ml"`` for counts, whose effects cause no bias under strict exogeneity."""
+
+    @classmethod
+    def auto_correction(cls, covariance: CovarianceType) -> tuple[str, ...]:
+        return ()
+
+
+def _separation_error(panel: LikelihoodPanel, found: Separation) -> ValueError:
+    several = len(found.columns) + found.time_effects > 1
+    cause = "a combination of " * several + panel.names(
+        found.columns, found.time_effects
+    )
+    rows, exact = panel.rows, np.zeros(len(panel.rows.y), dtype=bool)
+    exact[panel.positions[found.rows]] = True
+    where = f" ({rows.index.describe_rows(exact)})" if exact.any() else ""
+    pattern = (
+        f"within every entity, the ones and zeros of {rows.y_name!r} are perfectly "
+        "ordered, apart from ties,"
+        if panel.family.largest == 1
+        else f"some zeros of {rows.y_name!r} are predicted exactly"
+    )
+    return ValueError(
+        f"Separation: {pattern} by {cause}. The likelihood then has no maximum, and "
+        "the estimate is infinite. Remove or coarsen what separates them, or drop the "
+        f"rows that it predicts exactly{where}."
+    )
 
 
 def _estimation(
-    panel: BinaryPanel,
+    panel: LikelihoodPanel,
     fit: Maximum,
     correction: LikelihoodCorrection,
     run: CorrectionRun,
@@ -152,15 +183,16 @@ def _estimation(
     )
 
 
-def _scores(panel: BinaryPanel, target: CorrectedTarget) -> RowScores:
+def _scores(panel: LikelihoodPanel, target: CorrectedTarget) -> RowScores:
     """Away from the maximum the scores have a mean, which a Newton step takes out."""
-    sample, precision = panel.sample, target.precision
-    information, roots = precision.information, np.sqrt(precision.weights)
+    effects, precision = panel.sample.effects, target.precision
+    information = precision.information
+    roots = np.sqrt(information.weights)
     step = information.columns @ (precision.score @ information.columns)
-    step += sample.spread(sample.totals(precision.score) / information.entity_weights)
+    step += effects.spread(information.solve(effects.totals(precision.score)))
     return RowScores(
         target.corrected.values,
-        information.to_coef[sample.n_dummies :] @ information.columns.T * roots,
+        information.to_coef @ information.columns.T * roots,
         precision.score / roots - roots * step,
         panel.used.index.cells,
         model_cov=target.cov,
@@ -168,7 +200,7 @@ def _scores(panel: BinaryPanel, target: CorrectedTarget) -> RowScores:
 
 
 def infer(
-    panel: BinaryPanel,
+    panel: LikelihoodPanel,
     fit: Maximum,
     target: Target,
     correction: LikelihoodCorrection,
@@ -178,9 +210,9 @@ def infer(
     try:
         outcome = correction.apply(fit, [target], run)
         precision = precision_at(
-            fit.sample, fit.link, outcome.estimate, fit.sample.sign, run.observed
+            fit.sample, outcome.estimate, fit.sample.outcome, run.observed
         )
-    except PeriodNeededError as error:
+    except PartNeededError as error:
         raise _jackknife_error(panel, error) from None
     except np.linalg.LinAlgError:
         raise ValueError(
@@ -200,12 +232,18 @@ def infer(
     )
 
 
-def _jackknife_error(panel: BinaryPanel, error: PeriodNeededError) -> ValueError:
+def _jackknife_error(panel: LikelihoodPanel, error: PartNeededError) -> ValueError:
     columns = error.reason.columns
     blamed = f" ({panel.names(columns)})" if len(columns) else ""
+    if isinstance(error.part, str):
+        return ValueError(
+            f"The split jackknife needs an estimate in {error.part}, where "
+            f"{error.reason.cause}{blamed}. Use bias_correction='analytical' or "
+            "'bootstrap'."
+        )
     return ValueError(
         "The jackknife leaves out each period in turn, and without the period "
-        f"{listing(panel.rows.index.periods[[error.period]])} {error.reason.cause}"
+        f"{listing(panel.rows.index.periods[[error.part]])} {error.reason.cause}"
         f"{blamed}. It needs at least three periods, and TimeEffects in place of "
         "period dummies. Otherwise use bias_correction='bootstrap' or 'analytical'."
     )

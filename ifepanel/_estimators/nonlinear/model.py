@@ -1,4 +1,4 @@
-"""Probit and logit with entity effects."""
+"""Probit, logit and Poisson with fixed effects."""
 
 from typing import Any, ClassVar
 
@@ -14,30 +14,25 @@ from ifepanel._data.identification import (
     without_intercept,
 )
 from ifepanel._data.reading import RowOptions
+from ifepanel._estimators.nonlinear.families import LOGIT, POISSON, PROBIT, Family
 from ifepanel._estimators.nonlinear.likelihood import MAX_ITERATIONS
-from ifepanel._estimators.nonlinear.links import LOGIT, PROBIT, Link
-from ifepanel._estimators.nonlinear.method import MaximumLikelihood
+from ifepanel._estimators.nonlinear.method import MaximumLikelihood, PseudoLikelihood
 from ifepanel._estimators.nonlinear.panel import (
-    BinaryPanel,
+    LikelihoodPanel,
     check_outcome,
     redundant_regressors,
 )
-from ifepanel._estimators.nonlinear.results import PanelBinaryResults
+from ifepanel._estimators.nonlinear.results import (
+    PanelBinaryResults,
+    PanelPoissonResults,
+)
 from ifepanel._resampling.runner import Run
 
 
-class _PanelBinary(PanelModel[BinaryPanel]):
-    """Everything but the distribution of the error."""
+class _PanelLikelihood(PanelModel[LikelihoodPanel]):
+    """Everything but the family."""
 
-    _link: ClassVar[Link]
-    _methods: ClassVar = {"ml": MaximumLikelihood}
-    _results_type = PanelBinaryResults
-    _placebo_methods: ClassVar = {
-        name: {**arguments, "bias_correction": "analytical"}
-        for name, arguments in read_methods(
-            ["expected", "clustered", "cluster_cs"], ()
-        ).items()
-    }
+    _family: ClassVar[Family]
 
     def __init__(
         self,
@@ -48,35 +43,51 @@ class _PanelBinary(PanelModel[BinaryPanel]):
         time_effects: bool = False,
         entity: Any = None,
         time: Any = None,
+        weights: Any = None,
         missing: str = "drop",
         drop_absorbed: bool = False,
-        **unavailable: Any,
+        **options: Any,
     ) -> None:
-        rows = self._read(dependent, exog, RowOptions(entity, time, missing=missing))
-        refused = [*unavailable, *["weights"] * (rows.weights is not None)]
-        if refused := refused + ["other_effects"] * bool(rows.group_names):
+        reading = RowOptions(
+            entity, time, weights, None, missing, self._pop_blocks(options)
+        )
+        rows = self._read(dependent, exog, reading)
+        if refused := [*options, *["other_effects"] * bool(rows.group_names)]:
             raise TypeError(
                 f"{type(self).__name__} does not take {listing(refused)}. It has "
-                "entity and time effects, and no weights, factors or other effects."
+                "entity and time effects, and no factors or other effects."
             )
         if not check_flag("entity_effects", entity_effects):
             raise ValueError(
                 f"{type(self).__name__} needs entity effects: add '+ EntityEffects' to "
                 "the formula, or leave entity_effects at True. For a pooled model use "
-                f"statsmodels' {self._link.name.title()}."
+                f"statsmodels' {self._family.name.title()}."
             )
-        check_outcome(rows)
+        check_outcome(rows, self._family)
         effects = read_effects(rows, True, time_effects)
         rows, notes = without_intercept(rows, "entity effects")
         drop_absorbed = check_flag("drop_absorbed", drop_absorbed)
         while True:
-            self._panel = BinaryPanel(rows, effects, notes, link_name=self._link.name)
+            self._panel = LikelihoodPanel(
+                rows, effects, notes, link_name=self._family.name
+            )
             if not (causes := redundant_regressors(self._panel)):
                 break
             if not drop_absorbed:
                 raise redundant_error(rows.x_names, causes)
             notes = [*notes, warn_of_dropping(rows.x_names, causes)]
             rows = rows.without_columns(list(causes))
+
+
+class _PanelBinary(_PanelLikelihood):
+    _methods: ClassVar = {"ml": MaximumLikelihood}
+    _results_type = PanelBinaryResults
+    _placebo_methods: ClassVar = {
+        name: {**arguments, "bias_correction": "analytical"}
+        for name, arguments in read_methods(
+            ["expected", "clustered", "cluster_cs"], ()
+        ).items()
+    }
 
     def fit(  # type: ignore[override]
         self,
@@ -95,10 +106,12 @@ class _PanelBinary(PanelModel[BinaryPanel]):
 
         Parameters
         ----------
-        bias_correction : {"bootstrap", "analytical", "jackknife", False}
+        bias_correction : str or False
             "bootstrap" is :math:`2\hat\theta - E^*\theta^*_k`, equation (A.20) of
-            Kim (2011, chapter 3). "analytical" is Fernandez-Val's (2009), and
-            "jackknife" is Hahn and Newey's (2004).
+            Kim (2011, chapter 3). "analytical" is Fernandez-Val's (2009), with
+            Fernandez-Val and Weidner's (2016) terms for time effects and lags.
+            "jackknife" leaves out each period (Hahn and Newey 2004), and
+            "split_jackknife" refits halves of the periods and of the entities.
         cov_type : str or CovarianceType, optional
             "expected" (the default) and "observed" invert that information matrix; R's
             bife uses the first and statsmodels' Probit the second. "robust",
@@ -121,6 +134,9 @@ class _PanelBinary(PanelModel[BinaryPanel]):
 
         Other Parameters
         ----------------
+        lags : int, default 0
+            For "analytical": how many earlier outcomes the regressors may depend on.
+            Use 1 to 4 with a lagged outcome.
         k : int or None, default 2
             Newton steps (A.14) on each draw. None iterates to convergence.
         reps : int, default 1000
@@ -156,9 +172,10 @@ class PanelProbit(_PanelBinary, kind="PanelProbit"):
 
     .. math:: P(y_{it} = 1) = \Phi(x_{it}'\theta + \alpha_i)
 
-    The regressors must be strictly exogenous, and the outcomes independent given the
-    regressors and the effects. Entities whose outcome never varies say nothing about
-    :math:`\theta`: they are left out of the fit and counted in the summary.
+    The default correction needs strictly exogenous regressors, and outcomes that are
+    independent given the regressors and the effects. Entities and periods whose outcome
+    never varies say nothing about :math:`\theta`: they are left out of the fit and
+    counted in the summary.
 
     Parameters
     ----------
@@ -170,9 +187,11 @@ class PanelProbit(_PanelBinary, kind="PanelProbit"):
     entity_effects : bool
         Must be True.
     time_effects : bool
-        Estimate a dummy for each period but the first.
+        Also estimate an effect for each period.
     entity, time : str, optional
         The columns of a flat frame that identify its rows.
+    weights : Series or str, optional
+        Sampling weights. Their scale does not matter, and they do not add rows.
     missing : {"drop", "raise"}
         What to do about rows with NaN. The summary counts the dropped rows.
     drop_absorbed : bool
@@ -186,7 +205,7 @@ class PanelProbit(_PanelBinary, kind="PanelProbit"):
     ('bootstrap',)
     """
 
-    _link = PROBIT
+    _family = PROBIT
 
 
 class PanelLogit(_PanelBinary, kind="PanelLogit"):
@@ -205,4 +224,78 @@ class PanelLogit(_PanelBinary, kind="PanelLogit"):
     ['x']
     """
 
-    _link = LOGIT
+    _family = LOGIT
+
+
+class PanelPoisson(_PanelLikelihood, kind="PanelPoisson"):
+    r"""Poisson pseudo-likelihood with fixed effects, for any non-negative outcome.
+
+    .. math:: E(y_{it}) = \exp(x_{it}'\theta + \alpha_i + \xi_t + o_{it})
+
+    Only the mean has to be right. Entities and periods whose outcome is always zero
+    are left out of the fit and counted in the summary. It takes the arguments of
+    :class:`PanelProbit`, and two more.
+
+    Parameters
+    ----------
+    offset : Series or str, optional
+        :math:`o_{it}`, which enters with a coefficient of one. Beside a formula it can
+        be a column's name, or a term such as ``"np.log(population)"``.
+    exposure : Series or str, optional
+        Its logarithm is added to the offset.
+
+    Examples
+    --------
+    >>> from ifepanel import PanelPoisson, simulate
+    >>> data = simulate.kim_binary(100, 8, rng=0).data
+    >>> model = PanelPoisson.from_formula("y ~ x + EntityEffects + TimeEffects", data)
+    >>> model.fit().cov_type
+    'clustered'
+    """
+
+    _family = POISSON
+    _methods: ClassVar = {"ml": PseudoLikelihood}
+    _optional_blocks = ("offset", "exposure")
+    _results_type = PanelPoissonResults
+
+    def fit(  # type: ignore[override]
+        self,
+        bias_correction: Any = False,
+        *,
+        cov_type: Any = None,
+        cov_kwds: dict[str, Any] | None = None,
+        method: str | None = None,
+        rng: Seed = DEFAULT_SEED,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        maxiter: int = MAX_ITERATIONS,
+        **options: Any,
+    ) -> PanelPoissonResults:
+        """Estimate the model. The arguments are those of :meth:`PanelProbit.fit`.
+
+        Parameters
+        ----------
+        bias_correction : str or False
+            None is needed if the regressors are strictly exogenous. With a lagged
+            outcome, use "analytical" with ``lags``, or "split_jackknife".
+        cov_type : str or CovarianceType, optional
+            Left out, errors are clustered by entity. "expected" and "observed" hold
+            only for independent counts whose variance equals their mean.
+
+        Examples
+        --------
+        >>> from ifepanel import PanelPoisson, simulate
+        >>> data = simulate.kim_binary(100, 8, rng=0).data
+        >>> model = PanelPoisson(data["y"], data[["x"]])
+        >>> model.fit("analytical", lags=1).bias_correction
+        ('analytical',)
+        """
+        run, options = Run.read(rng, n_jobs, progress), merge_options(cov_kwds, options)
+        if cov_type is None:
+            cov_type = "clustered"
+            if not {"clusters", "cluster_time"} & options.keys():
+                options = {"cluster_entity": True} | options
+        result: PanelPoissonResults = self._fit(
+            method, cov_type, bias_correction, options, run, {"maxiter": maxiter}
+        )
+        return result

@@ -1,4 +1,4 @@
-"""What needs saying about a probit or logit's bias correction."""
+"""What needs saying about a likelihood's assumptions and its bias correction."""
 
 import numpy as np
 
@@ -8,15 +8,47 @@ from ifepanel._estimators.nonlinear.corrections.base import (
     NoCorrection,
 )
 from ifepanel._estimators.nonlinear.corrections.bootstrap import KStepBootstrap
-from ifepanel._estimators.nonlinear.panel import BinaryPanel
+from ifepanel._estimators.nonlinear.corrections.jackknife import PeriodJackknife
+from ifepanel._estimators.nonlinear.panel import LikelihoodPanel
 from ifepanel.exceptions import InferenceWarning
 
 _WORRYING_SHARE = 0.01
 _FEWEST_PERIODS = 3
+_DISPERSION_RATIO = 1.5
 
 
-def correction_notes(panel: BinaryPanel, inference: CorrectedTarget) -> list[str]:
-    """Notes for the summary; those that cast doubt on the numbers also warn."""
+def model_notes(
+    panel: LikelihoodPanel, inference: CorrectedTarget, from_information: bool
+) -> list[str]:
+    """Doubts about the variance and the regressors, which also warn."""
+    doubts, correction, counts = [], inference.correction, panel.family.largest > 1
+    if counts and from_information and panel.df_resid > 0:
+        mean = panel.family.expected_weight(panel.sample.index(inference.estimate))
+        ratio = np.sum((panel.sample.outcome - mean) ** 2 / mean) / panel.df_resid
+        if not 1 / _DISPERSION_RATIO < ratio < _DISPERSION_RATIO:
+            doubts.append(
+                f"The outcome's variance is {ratio:.3g} times its mean, and this "
+                "covariance assumes that they are equal. Leave cov_type out."
+            )
+    # An uncorrected probit or logit says anyway that it is biased.
+    trusted = counts or not isinstance(correction, NoCorrection)
+    if trusted and not correction.allows_feedback and (lagged := panel.lagged):
+        doubts.append(
+            f"{listing(lagged)} is the lagged outcome, whose bias this fit leaves in "
+            "place. Use bias_correction='analytical' with lags=1 or more."
+        )
+    for doubt in doubts:
+        warn(doubt, InferenceWarning)
+    return doubts
+
+
+def correction_notes(
+    panel: LikelihoodPanel, inference: CorrectedTarget, independent: bool
+) -> list[str]:
+    """Notes for the summary; those that cast doubt on the numbers also warn.
+
+    ``independent`` says whether the covariance takes the rows to be so.
+    """
     correction = inference.correction
     notes: list[str] = []
     if isinstance(correction, NoCorrection):
@@ -27,6 +59,17 @@ def correction_notes(panel: BinaryPanel, inference: CorrectedTarget) -> list[str
             f"The regressors predict the outcomes of {saturated} entities almost "
             "exactly. The analytical formula fails there, and they move the estimate "
             "by over half a standard error. Use bias_correction='bootstrap'."
+        )
+    if correction.assumes_independence and not independent:
+        notes.append(
+            f"The {correction.name!r} correction assumes independent outcomes, "
+            "although the standard errors do not. Under serial correlation some bias "
+            "remains, which 'split_jackknife' removes at the cost of more noise."
+        )
+    if isinstance(correction, PeriodJackknife) and panel.effects.time:
+        notes.append(
+            "Leaving out periods keeps the time effects' own bias, of order 1/N. The "
+            "other corrections remove it."
         )
     if isinstance(correction, KStepBootstrap):
         if correction.k == 1:
@@ -44,26 +87,25 @@ def correction_notes(panel: BinaryPanel, inference: CorrectedTarget) -> list[str
     return doubts + notes
 
 
-def _design_doubts(panel: BinaryPanel) -> list[str]:
+def _design_doubts(panel: LikelihoodPanel) -> list[str]:
     doubts = []
-    if (periods := panel.sample.counts.mean()) < _FEWEST_PERIODS:
+    periods = panel.sample.effects.counts.mean()
+    if periods < _FEWEST_PERIODS and panel.family.largest == 1:
         doubts.append(
             f"The entities in the fit have {periods:.2f} periods on average. With "
             f"fewer than {_FEWEST_PERIODS}, the corrections overshoot badly."
         )
-    if lagged := panel.lagged:
-        doubts.append(
-            f"{listing(lagged)} is the lagged outcome. The corrections assume strictly "
-            "exogenous regressors, and leave the bias of a dynamic model in place."
-        )
     return doubts
 
 
-def _size_doubts(panel: BinaryPanel, inference: CorrectedTarget) -> list[str]:
+def _size_doubts(panel: LikelihoodPanel, inference: CorrectedTarget) -> list[str]:
     """Every correction assumes that the bias is small beside the estimate."""
     before, after = inference.uncorrected, inference.corrected.values
     limit = np.abs(before) / 2 + 2 * np.sqrt(np.diag(inference.cov))
     large = np.flatnonzero(np.abs(before - after) > limit)
+    # The bias of a lagged outcome does not shrink with its coefficient.
+    if inference.correction.allows_feedback:
+        large = large[[panel.rows.x_names[k] not in panel.lagged for k in large]]
     if not len(large):
         return []
     return [

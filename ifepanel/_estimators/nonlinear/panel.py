@@ -1,80 +1,99 @@
-"""From a model's rows to the sample of a probit or logit, naming what is wrong."""
+"""From a model's rows to the sample of a likelihood, naming what is wrong."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from ifepanel._base.panel import Panel
 from ifepanel._core.checks import listing
-from ifepanel._core.memory import check_memory
 from ifepanel._core.typing import Array
 from ifepanel._data.grid import EffectsSpec
 from ifepanel._data.identification import redundant_error
 from ifepanel._data.rows import Rows
-from ifepanel._estimators.nonlinear.identification import (
-    redundant_columns,
-    without_columns,
-)
-from ifepanel._estimators.nonlinear.links import LINKS, Link
-from ifepanel._estimators.nonlinear.sample import (
-    BinarySample,
-    limiting_effects,
-    select_rows,
-)
-
-_WORKING_COPIES = 8
-
-
-class _Reading(NamedTuple):
-    sample: BinarySample
-    limits: Array
-    dummy_periods: Array
+from ifepanel._estimators.nonlinear.families import FAMILIES, Family
+from ifepanel._estimators.nonlinear.identification import redundant_columns
+from ifepanel._estimators.nonlinear.sample import Limits, Sample
 
 
 @dataclass(eq=False)
-class BinaryPanel(Panel, kind="BinaryPanel"):
-    """The rows, and the sample that the entities with a varying outcome make."""
+class LikelihoodPanel(Panel, kind="BinaryPanel"):
+    """The rows, and the sample of those whose effects are finite."""
 
     link_name: str = "probit"
 
     @property
-    def link(self) -> Link:
-        return LINKS[self.link_name]
+    def family(self) -> Family:
+        return FAMILIES[self.link_name]
+
+    @property
+    def offset(self) -> Array | None:
+        return total_offset({k: v.values[0] for k, v in self.rows.blocks.items()})
+
+    @property
+    def unvarying(self) -> str:
+        """What sets an entity aside, for messages."""
+        binary = self.family.largest == 1
+        return "whose outcome " + ("never varies" if binary else "is always zero")
 
     @cached_property
-    def _reading(self) -> _Reading:
+    def _reading(self) -> tuple[Sample, Limits, Array]:
         self.need_data("Fitting")
-        return _read(self.rows, self.effects.time)
+        rows, index = self.rows, self.rows.index
+        if not len(rows.x):
+            raise ValueError(
+                "The model needs at least one regressor that varies within entities."
+            )
+        whole = Sample(
+            self.family,
+            rows.y,
+            rows.x.T,
+            index.entity_codes.astype(np.intp),
+            index.period_codes.astype(np.intp),
+            index.shape,
+            self.effects.time,
+            rows.relative_weights,
+            self.offset,
+        )
+        limits = whole.limits()
+        if not limits.rows.any():
+            aside = " beyond what periods share" * bool(
+                limits.turns[limits.turns < np.inf].max()
+            )
+            raise ValueError(
+                f"The outcome {rows.y_name!r} varies within no entity{aside}, so the "
+                "effects predict it exactly. Check the outcome and the entity column."
+            )
+        order = index.sort(np.arange(len(index)))
+        order = order[limits.rows[order]]
+        return whole.take(order), limits, order
 
     @property
-    def sample(self) -> BinarySample:
-        return self._reading.sample
+    def sample(self) -> Sample:
+        return self._reading[0]
 
     @property
-    def limits(self) -> Array:
-        """For each entity, -inf or inf if its outcome is always 0 or 1, otherwise 0."""
-        return self._reading.limits
+    def limits(self) -> Limits:
+        return self._reading[1]
 
     @property
-    def dummy_periods(self) -> Array:
-        """The period of each of the sample's period dummies."""
-        return self._reading.dummy_periods
+    def positions(self) -> Array:
+        """Where the sample's rows lie among the model's."""
+        return self._reading[2]
 
     @cached_property
     def used(self) -> Rows:
-        varying = self.varies[self.rows.index.entity_codes]
-        return self.rows.take(varying, "whose outcome never varies")
+        return self.rows.take(self.limits.rows, self.unvarying)
 
     @property
     def n_effects(self) -> int:
-        return len(self.sample.counts) + self.sample.n_dummies
+        return self.sample.effects.rank
 
     @property
     def df_resid(self) -> int:
-        return len(self.sample.sign) - len(self.rows.x) - self.n_effects
+        return len(self.sample.outcome) - len(self.rows.x) - self.n_effects
 
     @property
     def per_period(self) -> int:
@@ -98,100 +117,64 @@ class BinaryPanel(Panel, kind="BinaryPanel"):
             raise redundant_error(rows.x_names, causes)
         return panel
 
-    @property
-    def varies(self) -> Array:
-        """Which entities are in the sample."""
-        return np.asarray(self.limits == 0)
-
-    def names(self, columns: Iterable[int]) -> str:
+    def names(self, columns: Iterable[int], time_effects: bool = False) -> str:
         """Columns of the sample, for a message."""
-        positions = [column - self.sample.n_dummies for column in columns]
-        named = listing(self.rows.x_names[k] for k in positions if k >= 0)
-        dummies = "the time effects" if min(positions) < 0 else ""
-        return " and ".join(filter(None, [named, dummies]))
+        named = listing(self.rows.x_names[k] for k in columns)
+        return " and ".join(filter(None, [named, "the time effects" * time_effects]))
 
 
-def check_outcome(rows: Rows) -> None:
-    """Require zeros and ones."""
-    other = (rows.y != 0) & (rows.y != 1)
-    if other.any():
+def total_offset(parts: dict[str, Array]) -> Array | None:
+    """The "offset" plus the logarithm of the "exposure"; None without either."""
+    if "exposure" not in parts:
+        return parts.get("offset")
+    if (parts["exposure"] <= 0).any():
         raise ValueError(
-            f"The outcome {rows.y_name!r} must be binary (0 or 1, or True or False), "
-            f"but it also takes the value(s) {listing(np.unique(rows.y[other]))}, in "
-            f"the rows {rows.index.describe_rows(other)}. Recode it, for example as "
-            "I(y > 0) in a formula."
+            f"exposure must be positive, and is not in "
+            f"{np.sum(parts['exposure'] <= 0)} "
+            "row(s). Drop them; or, if it is a logarithm already, pass it as offset."
         )
+    return np.asarray(np.log(parts["exposure"]) + parts.get("offset", 0))
 
 
-def _read(rows: Rows, time_effects: bool) -> _Reading:
-    """Sort the rows, set aside the unvarying entities, and add period dummies."""
-    index = rows.index
-    if not len(rows.x):
+def check_outcome(rows: Rows, family: Family) -> None:
+    """Require zeros and ones of a binary outcome, and no negative value of a count."""
+    wrong, need, fix = rows.y < 0, "non-negative", "Use a linear model for it"
+    if family.largest == 1:
+        wrong, need = (rows.y != 0) & (rows.y != 1), "binary (0 or 1, or True or False)"
+        fix = "Recode it, for example as I(y > 0) in a formula"
+    if wrong.any():
         raise ValueError(
-            "The model needs at least one regressor that varies within entities."
+            f"The outcome {rows.y_name!r} must be {need}, but it also takes the "
+            f"value(s) {listing(np.unique(rows.y[wrong]))}, in the rows "
+            f"{rows.index.describe_rows(wrong)}. {fix}."
         )
-    limits = limiting_effects(rows.y, index.entity_codes, len(index.entities))
-    if not (limits == 0).any():
-        raise ValueError(
-            f"The outcome {rows.y_name!r} varies within no entity, so the entity "
-            "effects predict it exactly. Check the outcome and the entity column."
-        )
-    order = index.sort(np.arange(len(index)))
-    order = order[limits[index.entity_codes[order]] == 0]
-    sample = select_rows(
-        order, rows.y, rows.x.T, index.entity_codes, index.period_codes
-    )
-    if not time_effects:
-        return _Reading(sample, limits, np.empty(0, dtype=int))
-    _check_periods(rows, sample)
-    periods = np.unique(sample.period)[1:]
-    check_memory(
-        _WORKING_COPIES * len(order) * (len(periods) + len(rows.x)),
-        f"A model of {len(order):,} rows with {len(periods):,} period dummies",
-        "Use coarser periods, or a trend in place of the time effects.",
-    )
-    exog = np.hstack([sample.period[:, None] == periods, sample.exog])
-    sample = replace(sample, exog=exog, n_dummies=len(periods))
-    # Groups of periods that share no entity each need a base period of their own.
-    spare = [k for k in redundant_columns(sample) if k < len(periods)]
-    keep = without_columns(exog.shape[1], spare)
-    return _Reading(sample.with_columns(keep), limits, periods[keep[: len(periods)]])
+    for role, block in rows.blocks.items():
+        if len(block.names) != 1:
+            raise ValueError(
+                f"{role} must be one numeric column; got {listing(block.names)}. Write "
+                "a sum as 'I(a + b)'."
+            )
 
 
-def _check_periods(rows: Rows, sample: BinarySample) -> None:
-    counts = np.bincount(sample.period)
-    uniform = (np.abs(np.bincount(sample.period, sample.sign)) == counts) & (counts > 0)
-    if uniform.any():
-        periods = rows.index.periods[np.flatnonzero(uniform)]
-        raise ValueError(
-            f"Separation: in the period(s) {listing(periods)}, {rows.y_name!r} is the "
-            "same for every entity whose outcome varies, so the time effect is "
-            "infinite. Drop those periods, or the time effects."
-        )
-
-
-def redundant_regressors(panel: BinaryPanel) -> dict[int, str]:
+def redundant_regressors(panel: LikelihoodPanel) -> dict[int, str]:
     """Each regressor without a coefficient of its own, with the cause."""
-    rows, n_dummies, causes = panel.rows, panel.sample.n_dummies, {}
-    noise = np.append(np.zeros(n_dummies), rows.rounding) * np.sqrt(
-        len(panel.sample.sign)
-    )
-    last = [n_dummies + k for k in rows.base_columns]
-    for column, others in redundant_columns(panel.sample, noise, last).items():
-        position = column - n_dummies
-        if not others:
+    rows, sample, causes = panel.rows, panel.sample, {}
+    rules = rows.rounding * np.sqrt(len(sample.outcome)), rows.base_columns
+    for column, others in redundant_columns(sample, *rules).items():
+        one_way = redundant_columns(replace(sample, time_effects=False), *rules)
+        if others:
             cause = (
-                f"is constant within {_which_entities(rows, position)}, so it is "
+                f"is collinear with {panel.names(others, column not in one_way)} once "
+                "the entity effects are removed"
+            )
+        elif one_way.get(column) == []:
+            cause = (
+                f"is constant within {_which_entities(rows, column)}, so it is "
                 "absorbed by the entity effects"
             )
-        elif max(others) < n_dummies:
-            cause = "is absorbed by the effects (Entity, Time)"
         else:
-            cause = (
-                f"is collinear with {panel.names(others)} once the entity effects are "
-                "removed"
-            )
-        causes[position] = cause
+            cause = "is absorbed by the effects (Entity, Time)"
+        causes[column] = cause
     return causes
 
 

@@ -1,63 +1,42 @@
 """Maximum likelihood again, on other outcomes or on fewer rows."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ifepanel._core.typing import Array
 from ifepanel._estimators.nonlinear.identification import (
+    find_separation,
     redundant_columns,
-    separating_columns,
-    without_columns,
 )
 from ifepanel._estimators.nonlinear.likelihood import Maximum, maximize
-from ifepanel._estimators.nonlinear.sample import (
-    Parameters,
-    limiting_effects,
-    select_rows,
-)
+from ifepanel._estimators.nonlinear.sample import Parameters, Sample
 
 
 class NoEstimateError(Exception):
     """The likelihood has no single maximum; ``columns`` are to blame, if known."""
 
-    def __init__(self, cause: str, columns: Array | None = None) -> None:
+    def __init__(self, cause: str, columns: Sequence[int] = ()) -> None:
         super().__init__(cause, columns)
-        self.cause = cause
-        self.columns = np.empty(0, dtype=int) if columns is None else columns
+        self.cause, self.columns = cause, columns
 
 
-def refit(fit: Maximum, outcome: Array, rows: Array) -> Parameters:
-    """Estimate from the rows in a mask, in the layout of the original estimate.
+def refit(fit: Maximum, sample: Sample) -> Parameters:
+    """Estimate from some of the fit's rows, in the layout of its estimate.
 
-    An entity whose outcome no longer varies gets an infinite effect, and a period
-    dummy that is no longer needed gets a coefficient of zero.
+    An effect without a finite estimate is -inf, so its rows add nothing to averages.
     """
-    whole, start = fit.sample, fit.estimate
-    effects = limiting_effects(outcome[rows], whole.entity[rows], len(start.effects))
-    varies = np.isfinite(effects)
-    if not varies.any():
+    rows = sample.limits().rows
+    if not rows.any():
         raise NoEstimateError("no entity's outcome varies")
-    rows = rows & whole.spread(varies)
-    sample = select_rows(
-        rows, outcome, whole.exog, whole.entity, whole.period, whole.n_dummies
-    )
-    keep = without_columns(len(start.coef), redundant_columns(sample))
-    if not keep[whole.n_dummies :].all():
-        lost = np.flatnonzero(~keep)
-        raise NoEstimateError(
-            "a coefficient is not identified", lost[lost >= whole.n_dummies]
-        )
-    new = maximize(
-        sample.with_columns(keep),
-        fit.link,
-        Parameters(start.coef[keep], start.effects[varies]),
-    )
-    separating = separating_columns(new)
-    if separating.size:
-        raise NoEstimateError(
-            "the outcome is separated", np.flatnonzero(keep)[separating]
-        )
+    sample, start = sample.take(rows), fit.estimate
+    if lost := redundant_columns(sample):
+        raise NoEstimateError("a coefficient is not identified", list(lost))
+    kept = sample.present[fit.sample.present]
+    new = maximize(sample, Parameters(start.coef, start.effects[kept]))
+    if separation := find_separation(new):
+        raise NoEstimateError("the outcome is separated", separation.columns)
     if not new.converged:
         raise NoEstimateError("the iterations do not converge")
-    coef = np.zeros(len(keep))
-    coef[keep], effects[varies] = new.estimate
-    return Parameters(coef, effects)
+    effects = np.full(len(kept), -np.inf)
+    effects[kept] = new.estimate.effects
+    return Parameters(new.estimate.coef, effects)

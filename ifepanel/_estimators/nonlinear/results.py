@@ -1,16 +1,19 @@
-"""The results of :class:`ifepanel.PanelProbit` and :class:`ifepanel.PanelLogit`."""
+"""The results of a probit, logit or Poisson model."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import xlogy
 
 from ifepanel._base.results import Outcome, PanelResults, Report
 from ifepanel._core.checks import check_flag, choose, listing
 from ifepanel._core.parallel import check_parallel_options
 from ifepanel._core.typing import Array
 from ifepanel._covariance.reference import DrawnStatistics, Reference
+from ifepanel._data.columns import to_numbers
 from ifepanel._data.index import level_of
 from ifepanel._data.namespaces import caller_namespace
 from ifepanel._estimators.nonlinear.corrections.base import (
@@ -18,7 +21,12 @@ from ifepanel._estimators.nonlinear.corrections.base import (
     LikelihoodCorrection,
     NoCorrection,
 )
-from ifepanel._estimators.nonlinear.likelihood import Maximum, null_llf
+from ifepanel._estimators.nonlinear.likelihood import (
+    Maximum,
+    log_likelihood,
+    profile,
+    without_regressors,
+)
 from ifepanel._estimators.nonlinear.margins import (
     PanelMargins,
     average_effects,
@@ -30,51 +38,18 @@ from ifepanel._estimators.nonlinear.method import (
     MaximumLikelihood,
     infer,
 )
-from ifepanel._estimators.nonlinear.panel import BinaryPanel
+from ifepanel._estimators.nonlinear.panel import LikelihoodPanel, total_offset
 from ifepanel._estimators.nonlinear.sample import Parameters
 from ifepanel._report.summary import format_number
 
 _PREDICTIONS = {name: name for name in ("mean", "linear", "regressors")}
 
 
-class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
-    """Estimates and inference for a probit or logit with entity effects.
+class LikelihoodResults(PanelResults[LikelihoodPanel]):
+    """What the results of every family share."""
 
-    Names and meanings are statsmodels'. The likelihood, ``fittedvalues`` and
-    ``resid`` belong to the uncorrected fit; everything else is corrected.
-
-    Attributes
-    ----------
-    params : Series
-        The bias-corrected coefficients.
-    params_uncorrected, bias : Series
-    simulation_error : Series or None
-        The standard deviation that ``params`` has across seeds of the bootstrap.
-    effects_by_entity : Series
-        The effects that go with ``params``; infinite where the outcome never varies.
-    effects_by_period : Series or None
-        The time effects, from the first period's; NaN for a period not in the fit.
-    nobs, n_entities, n_periods : int
-        The size of the fit, which leaves out the entities whose outcome never varies.
-    n_always_zero, n_always_one : int
-        The numbers of those entities.
-    llf, llnull : float
-        The log-likelihoods of the model, and of entity effects alone.
-    converged : bool
-    method, cov_type : str
-    cov_kwds : dict
-        The options of the covariance and the correction, as resolved.
-    bias_correction : tuple of str
-
-    Examples
-    --------
-    >>> from ifepanel import PanelProbit, simulate
-    >>> data = simulate.kim_binary(100, 8, rng=0).data
-    >>> result = PanelProbit(data["y"], data[["x"]]).fit(reps=100)
-    >>> result.n_entities + result.n_always_zero + result.n_always_one
-    100
-    """
-
+    # The order in which infinite effects were found; releases before 0.2 had no need.
+    _turns: Array | None = None
     _usual_method = "ml"
     _pooled_method = MaximumLikelihood
     _SAVED = (
@@ -90,23 +65,26 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
         "_seed",
         "_options",
         "_fit_notes",
+        "_turns",
     )
     _SAVED_ROWS = ("_maximum",)
 
-    def __init__(self, model: Any, panel: BinaryPanel, outcome: Outcome) -> None:
+    def __init__(self, model: Any, panel: LikelihoodPanel, outcome: Outcome) -> None:
         super().__init__(model, panel, outcome.report)
         estimation = outcome.estimation
         assert isinstance(estimation, LikelihoodEstimation)
         fit, inference = estimation.maximum, estimation.target
         sample, index = fit.sample, panel.rows.index
-        self._title = f"Panel {panel.link.name.title()} with Fixed Effects"
+        self._title = f"Panel {panel.family.name.title()} with Fixed Effects"
         error = inference.corrected.simulation_error
         self.simulation_error = None if error is None else self._labelled(error)
-        self._llf, self.llnull = fit.llf, null_llf(sample, fit.link)
+        self._llf = log_likelihood(sample, fit.estimate)
+        self.llnull = log_likelihood(sample, without_regressors(sample))
         self._sizes = (
-            len(sample.counts),
+            sample.effects.n_entities,
             int(np.count_nonzero(np.bincount(sample.period))),
         )
+        self._turns = panel.limits.turns if panel.effects.time else None
         self._maximum, self._iterations = tuple(fit.estimate), fit.iterations
         self._options = estimation.options
         by_entity, by_period = self._effects(inference.estimate)
@@ -121,28 +99,36 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
 
     def _effects(self, estimate: Parameters) -> tuple[Array, Array]:
         """The effects of all entities and periods, in the fit or not."""
-        panel = self._panel
-        by_entity = panel.limits.copy()
-        by_entity[panel.varies] = estimate.effects
-        by_period = np.full(len(panel.rows.index.periods), np.nan)
-        by_period[panel.sample.period] = 0
-        by_period[panel.dummy_periods] = estimate.coef[: panel.sample.n_dummies]
-        return by_entity, by_period
+        sample, effects = self._panel.sample, self._panel.limits.effects.copy()
+        effects[sample.present] = estimate.effects
+        return effects[: sample.shape[0]], effects[sample.shape[0] :]
+
+    @cached_property
+    def _fit(self) -> Maximum:
+        sample, (coef, effects) = self._panel.sample, self._maximum
+        if len(effects) < sample.effects.size:
+            # Format 1 holds the time effects among the coefficients.
+            start = Maximum(sample, without_regressors(sample))
+            coef, effects = profile(start, coef[-len(self.params) :])
+        return Maximum(sample, Parameters(coef, effects), converged=self.converged)
 
     def _sample_notes(self) -> list[str]:
-        notes = []
-        if left_out := len(self._panel.rows.y) - self.nobs:
+        notes, panel, effects = [], self._panel, self._panel.sample.effects
+        if left_out := len(panel.rows.y) - self.nobs:
+            lost = [f"{panel.sample.shape[0] - self.n_entities} entities"]
+            if self.effects_by_period is not None:
+                periods = self.effects_by_period.index[np.isinf(self.effects_by_period)]
+                lost += [f"the period(s) {listing(periods)}"] * bool(len(periods))
             notes.append(
-                f"{self.n_always_zero + self.n_always_one} entities ({left_out} rows) "
-                "whose outcome never varies are left out of the fit."
+                f"{' and '.join(lost)} ({left_out} rows) {panel.unvarying} are left "
+                "out of the fit."
             )
-        n_dummies = self._panel.sample.n_dummies
-        if self._panel.effects.time and n_dummies < self.n_periods - 1:
+        if effects.size - effects.rank > 1:
             notes.append(
                 "Some groups of periods share no entity. Each has its own base period, "
                 "so effects and predictions cannot be compared across the groups."
             )
-        if not self.bias_correction:
+        if not self.bias_correction and panel.family.largest == 1:
             notes.append("The coefficients carry a bias of order 1/T, not corrected.")
         return notes
 
@@ -162,19 +148,9 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
         return int(np.isneginf(self.effects_by_entity.to_numpy()).sum())
 
     @property
-    def n_always_one(self) -> int:
-        """The number of entities whose outcome is always one."""
-        return int(np.isposinf(self.effects_by_entity.to_numpy()).sum())
-
-    @property
     def llf(self) -> float:
         """The maximized log-likelihood."""
         return self._llf
-
-    @property
-    def deviance(self) -> float:
-        """Minus twice ``llf``."""
-        return -2 * self.llf
 
     @property
     def prsquared(self) -> float:
@@ -184,17 +160,17 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting the effects."""
-        return self.deviance + 2 * (self.nobs - self.df_resid)
+        return -2 * self.llf + 2 * (self.nobs - self.df_resid)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, counting the effects."""
-        return self.deviance + math.log(self.nobs) * (self.nobs - self.df_resid)
+        return -2 * self.llf + math.log(self.nobs) * (self.nobs - self.df_resid)
 
     @property
     def name(self) -> str:
         """The estimator's name."""
-        return f"Panel{self._panel.link.name.title()}"
+        return f"Panel{self._panel.family.name.title()}"
 
     @property
     def _from_information(self) -> bool:
@@ -219,7 +195,8 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
     def _facts(self) -> tuple[dict[str, str], dict[str, str]]:
         model, method = super()._facts()
         model["Entities always 0"] = str(self.n_always_zero)
-        model["Entities always 1"] = str(self.n_always_one)
+        if isinstance(self, PanelBinaryResults):
+            model["Entities always 1"] = str(self.n_always_one)
         model["Log-Likelihood"] = format_number(self.llf, 3)
         if self._from_information:
             method["Covariance"] = f"{self.cov_type} information"
@@ -231,84 +208,95 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
     def fittedvalues(self) -> pd.Series:
         """The uncorrected fit's linear index, effects included, as in statsmodels."""
         self._panel.need_data("fittedvalues")
-        rows = self._panel.rows
-        by_entity, by_period = self._effects(Parameters(*self._maximum))
-        values = self.params_uncorrected.to_numpy() @ rows.x + _added(
-            by_entity[rows.index.entity_codes], by_period[rows.index.period_codes]
-        )
-        return pd.Series(values, rows.index.row_labels, name="fitted")
+        panel, effects = self._panel, self._effects(self._fit.estimate)
+        values = self.params_uncorrected.to_numpy() @ panel.rows.x
+        values += self._sum_of_effects(*effects, None)
+        return self._by_row(values + _or_zero(panel.offset), "fitted")
 
     @property
     def resid(self) -> pd.Series:
-        """The outcome less the uncorrected fit's probability."""
+        """The outcome less the uncorrected fit's mean."""
         self._panel.need_data("resid")
         index = self.fittedvalues
-        values = self._panel.rows.y - self._panel.link.cdf(index.to_numpy())
+        values = self._panel.rows.y - self._panel.family.mean(index.to_numpy())
         return pd.Series(values, index.index, name="residual")
 
     resid_response = resid
 
-    def predict(self, exog: Any = None, *, which: str = "mean") -> pd.Series:
-        """Predict from ``params`` and their effects, for the model's rows or new ones.
-
-        Parameters
-        ----------
-        exog : DataFrame, optional
-            New data. A formula's transforms and categories are those of the fit.
-        which : {"mean", "linear", "regressors"}
-            The probability of a one; the index behind it; or X times ``params``
-            without the effects, which alone serves new entities.
-
-        Returns
-        -------
-        Series
-            On the index of the data; NaN where a regressor is missing. An entity
-            whose outcome never varies has a probability of exactly 0 or 1.
-
-        Examples
-        --------
-        >>> from ifepanel import PanelProbit, simulate
-        >>> data = simulate.kim_binary(100, 8, rng=0).data
-        >>> result = PanelProbit(data["y"], data[["x"]]).fit("analytical")
-        >>> bool((result.predict(data + 1) >= result.predict()).all())
-        True
-        """
+    def _predict(
+        self, exog: Any, which: str, namespace: Any, **offsets: Any
+    ) -> pd.Series:
         choose("which", which, _PREDICTIONS)
         rows, frame = self._panel.rows, None
         if exog is None:
             self._panel.need_data("predict without new data")
             x, labels = rows.x, rows.index.row_labels
         else:
-            x, frame = rows.regressors_for(exog, caller_namespace(0))
+            x, frame = rows.regressors_for(exog, namespace)
             labels = frame.index
         values = self.params.to_numpy() @ x
         if which != "regressors":
-            values = values + self._effects_at(frame)
+            values += self._sum_of_effects(
+                self.effects_by_entity.to_numpy(), self.effects_by_period, frame
+            )
+            values += _or_zero(self._offset_at(frame, offsets))
         if which == "mean":
-            values = self._panel.link.cdf(values)
+            values = self._panel.family.mean(values)
         return pd.Series(values, labels, name="predictions")
 
-    def _effects_at(self, frame: pd.DataFrame | None) -> Array:
-        """The sum of the effects for new rows, or else for the model's own."""
+    def _offset_at(
+        self, frame: pd.DataFrame | None, given: dict[str, Any]
+    ) -> Array | None:
+        given = {role: value for role, value in given.items() if value is not None}
+        if frame is None:
+            if given:
+                raise ValueError(f"{listing(given)} goes with new data. Pass exog too.")
+            return self._panel.offset
+        for role, block in self._panel.rows.blocks.items():
+            if role not in given and block.names[0] not in frame:
+                raise ValueError(
+                    f"The fit has an {role}, and the new data have no column "
+                    f"{block.names[0]!r}. Pass {role}= to predict."
+                )
+            given.setdefault(role, block.names[0])
+        columns = {
+            role: frame[value]
+            if isinstance(value, str)
+            else pd.Series(value, frame.index)
+            for role, value in given.items()
+        }
+        return total_offset({k: to_numbers(v, k) for k, v in columns.items()})
+
+    def _sum_of_effects(
+        self, by_entity: Array, by_period: Any, frame: pd.DataFrame | None
+    ) -> Array:
+        """For new rows, or else for the model's own."""
         index = self._panel.rows.index
 
-        def look_up(effects: pd.Series, level: int) -> Array:
+        def codes_of(level: int) -> Array:
             if frame is None:
-                codes = (index.entity_codes, index.period_codes)[level]
-                return np.asarray(effects.to_numpy()[codes])
-            labels = level_of(frame, effects.index.name, level, "predict")
-            codes = effects.index.get_indexer(labels)
+                return (index.entity_codes, index.period_codes)[level]
+            known = (index.entities, index.periods)[level]
+            labels = level_of(frame, known.name, level, "predict")
+            codes: Array = known.get_indexer(labels)
             if (codes < 0).any():
                 raise ValueError(
                     f"The fit has no effect for {listing(labels[codes < 0].unique())}. "
                     "For new entities or periods use which='regressors'."
                 )
-            return np.asarray(effects.to_numpy()[codes])
+            return codes
 
-        by_entity = look_up(self.effects_by_entity, 0)
-        if self.effects_by_period is None:
-            return by_entity
-        return _added(by_entity, look_up(self.effects_by_period, 1))
+        entities = codes_of(0)
+        if not self._panel.effects.time:
+            return np.asarray(by_entity[entities])
+        periods = codes_of(1)
+        parts = by_entity[entities], np.asarray(by_period)[periods]
+        # Of two infinite effects, the one that was found first settles the outcome.
+        settled = [np.isinf(part) for part in parts]
+        if self._turns is not None:
+            settled[0] &= self._turns[entities] < self._turns[len(by_entity) + periods]
+        with np.errstate(invalid="ignore"):
+            return np.select(settled, parts, parts[0] + parts[1])
 
     def get_margeff(
         self,
@@ -322,7 +310,7 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> PanelMargins:
-        r"""Average effects on the probability of a one (Kim 2011, section 3.5).
+        r"""Average effects on the mean outcome (Kim 2011, section 3.5).
 
         They get the fit's own bias correction, from the same draws, and intervals
         from the double bootstrap if the fit has them. That takes about as long as
@@ -371,19 +359,9 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
             target, names, notes = total_effects(panel, at, atexog, dummy, namespace)
         else:
             target, names, notes = average_effects(panel, at, atexog, dummy)
-        maximum = Parameters(*self._maximum)
-        fit = Maximum(
-            panel.sample,
-            panel.link,
-            maximum,
-            self.llf,
-            self._iterations,
-            self.converged,
-            False,
-        )
         assert self._seed is not None
         run = CorrectionRun(self._seed, n_jobs, progress, self.cov_type != "expected")
-        found = infer(panel, fit, target, self._correction(), run)
+        found = infer(panel, self._fit, target, self._correction(), run)
         cov, reference = found.cov, Reference(table=self._reference.table)
         if found.corrected.t_draws is not None:
             reference = DrawnStatistics(absolute_t=found.corrected.t_draws)
@@ -424,6 +402,136 @@ class PanelBinaryResults(PanelResults[BinaryPanel], kind="PanelBinaryResults"):
         return PanelMargins(self.model, panel, report, error, options)
 
 
-def _added(by_entity: Array, by_period: Array) -> Array:
-    """An infinite entity effect settles the outcome even in a period without effect."""
-    return np.where(np.isinf(by_entity), by_entity, by_entity + by_period)
+class PanelBinaryResults(LikelihoodResults, kind="PanelBinaryResults"):
+    """Estimates and inference for a probit or logit with fixed effects.
+
+    Names and meanings are statsmodels'. The likelihood, ``fittedvalues`` and
+    ``resid`` belong to the uncorrected fit; everything else is corrected.
+
+    Attributes
+    ----------
+    params : Series
+        The bias-corrected coefficients.
+    params_uncorrected, bias : Series
+    simulation_error : Series or None
+        The standard deviation that ``params`` has across seeds of the bootstrap.
+    effects_by_entity : Series
+        The effects that go with ``params``; infinite where the outcome never varies.
+    effects_by_period : Series or None
+        The time effects, from the first period's; infinite where the outcome is the
+        same for all entities in the fit, and NaN for a period that has none of them.
+    nobs, n_entities, n_periods : int
+        The size of the fit, which leaves out the entities whose outcome never varies.
+    n_always_zero, n_always_one : int
+        The numbers of those entities.
+    llf, llnull : float
+        The log-likelihoods of the model, and of entity effects alone.
+    converged : bool
+    method, cov_type : str
+    cov_kwds : dict
+        The options of the covariance and the correction, as resolved.
+    bias_correction : tuple of str
+
+    Examples
+    --------
+    >>> from ifepanel import PanelProbit, simulate
+    >>> data = simulate.kim_binary(100, 8, rng=0).data
+    >>> result = PanelProbit(data["y"], data[["x"]]).fit(reps=100)
+    >>> result.n_entities + result.n_always_zero + result.n_always_one
+    100
+    """
+
+    @property
+    def n_always_one(self) -> int:
+        """The number of entities whose outcome is always one."""
+        return int(np.isposinf(self.effects_by_entity.to_numpy()).sum())
+
+    @property
+    def deviance(self) -> float:
+        """Minus twice ``llf``."""
+        return -2 * self.llf
+
+    def predict(self, exog: Any = None, *, which: str = "mean") -> pd.Series:
+        """Predict from ``params`` and their effects, for the model's rows or new ones.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            New data. A formula's transforms and categories are those of the fit.
+        which : {"mean", "linear", "regressors"}
+            The probability of a one; the index behind it; or X times ``params``
+            without the effects, which alone serves new entities.
+
+        Returns
+        -------
+        Series
+            On the index of the data; NaN where a regressor is missing. An entity
+            whose outcome never varies has a probability of exactly 0 or 1.
+
+        Examples
+        --------
+        >>> from ifepanel import PanelProbit, simulate
+        >>> data = simulate.kim_binary(100, 8, rng=0).data
+        >>> result = PanelProbit(data["y"], data[["x"]]).fit("analytical")
+        >>> bool((result.predict(data + 1) >= result.predict()).all())
+        True
+        """
+        return self._predict(exog, which, caller_namespace(0))
+
+
+class PanelPoissonResults(LikelihoodResults, kind="PanelPoissonResults"):
+    """Estimates and inference for a Poisson regression with fixed effects.
+
+    It has the attributes of :class:`PanelBinaryResults`, apart from ``n_always_one``.
+    ``llf``, ``aic`` and ``bic`` mean something only if the outcome is Poisson.
+
+    Attributes
+    ----------
+    deviance : float
+        Twice the distance of ``llf`` from that of a perfect fit.
+
+    Examples
+    --------
+    >>> from ifepanel import PanelPoisson, simulate
+    >>> data = simulate.kim_binary(100, 8, rng=0).data
+    >>> result = PanelPoisson(data["y"], data[["x"]]).fit()
+    >>> result.n_entities + result.n_always_zero
+    100
+    """
+
+    _SAVED = (*LikelihoodResults._SAVED, "deviance")
+
+    @cached_property
+    def deviance(self) -> float:
+        sample = self._panel.sample
+        y, index = sample.outcome, sample.index(self._fit.estimate)
+        gaps = xlogy(y, y) - y - sample.family.log_likelihood(index, y)
+        return 2 * float(sample.weighted(gaps).sum())
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """Predict the mean, as in :meth:`PanelBinaryResults.predict`.
+
+        ``offset`` and ``exposure`` are those of the new data: values, or the name of
+        a column. Left out, they are the columns that the model's own were named for.
+
+        Examples
+        --------
+        >>> from ifepanel import PanelPoisson, simulate
+        >>> data = simulate.kim_binary(100, 8, rng=0).data
+        >>> result = PanelPoisson(data["y"], data[["x"]]).fit()
+        >>> print(f"{result.predict(data, exposure=2).sum() / data['y'].sum():.1f}")
+        2.0
+        """
+        namespace = caller_namespace(0)
+        return self._predict(exog, which, namespace, offset=offset, exposure=exposure)
+
+
+def _or_zero(values: Array | None) -> Array | float:
+    return 0.0 if values is None else values

@@ -7,8 +7,7 @@ import numpy as np
 
 from ifepanel._core.typing import Array
 from ifepanel._estimators.nonlinear.information import Precision
-from ifepanel._estimators.nonlinear.links import Link
-from ifepanel._estimators.nonlinear.sample import BinarySample, Parameters
+from ifepanel._estimators.nonlinear.sample import Parameters, Sample
 
 
 class Target(ABC):
@@ -24,11 +23,15 @@ class Target(ABC):
 
     @abstractmethod
     def bias_from_effects(self, at: Parameters, bias: Array, variance: Array) -> Array:
-        """The bias left by estimated entity effects with this bias and variance."""
+        """The bias left if the effects have this bias and variance in each row."""
 
     @abstractmethod
-    def part_without(self, period: int, estimate: Parameters) -> Array:
-        """The values for the other periods, times those periods' share of the data."""
+    def part(self, rows: Array, estimate: Parameters) -> Array:
+        """The values for the rows of a mask, times those rows' share of the data."""
+
+    def of_halves(self, halves: list[tuple[Array, Parameters]]) -> Array:
+        """The mean of the values in two halves, given their rows and estimates."""
+        return np.asarray(np.mean([self.at(estimate) for _, estimate in halves], 0))
 
     def at(self, estimate: Parameters) -> Array:
         """The values for one set of parameters."""
@@ -40,72 +43,83 @@ class Target(ABC):
 class Coefficients(Target):
     """The coefficients, theta."""
 
-    sample: BinarySample
+    sample: Sample
 
     def values(self, draws: Parameters) -> Array:
-        return draws.coef[self.sample.n_dummies :]
+        return draws.coef
 
     def cov(self, precision: Precision) -> Array:
-        root = precision.information.to_coef[self.sample.n_dummies :]
+        information = precision.information
+        root = information.to_coef
+        if self.sample.weights is not None:
+            # Sampling weights make a score's variance their product with its weight.
+            spread = np.sqrt(self.sample.weighted(information.weights))
+            root = root @ information.columns.T * spread
         return np.asarray(root @ root.T)
 
     def bias_from_effects(self, at: Parameters, bias: Array, variance: Array) -> Array:
-        return np.zeros(len(at.coef) - self.sample.n_dummies)
+        return np.zeros(len(at.coef))
 
-    def part_without(self, period: int, estimate: Parameters) -> Array:
-        return np.asarray(self.at(estimate) * np.mean(self.sample.period != period))
+    def part(self, rows: Array, estimate: Parameters) -> Array:
+        return np.asarray(self.at(estimate) * rows.mean())
 
 
 @dataclass(frozen=True, eq=False)
 class Average(Target):
-    """Effects on the probability of a one, averaged over the rows.
+    """Effects on the mean outcome, averaged over the rows.
 
     The ``weights`` sum to less than one by the weight of the entities whose outcome
     never varies, which have no effect.
     """
 
-    sample: BinarySample
-    link: Link
+    sample: Sample
     weights: Array
 
     @abstractmethod
     def _derivative(self, at: Parameters, order: int) -> Array:
-        """A derivative of each row's weighted effects in its entity effect."""
+        """A derivative of each row's weighted effects in its index."""
 
     @abstractmethod
     def _gradients(self, at: Parameters) -> tuple[Array, Array]:
-        """Derivatives of the averages in the coefficients and the entity effects."""
+        """Derivatives of the averages in the coefficients and the effects."""
 
-    def cov(self, precision: Precision) -> Array:
-        """The delta method over the coefficients and every entity effect."""
+    def _sensitivities(self, precision: Precision) -> tuple[Array, Array]:
+        """To the coefficients as the effects follow them; and to each row's score."""
         information = precision.information
         by_coef, by_effects = self._gradients(precision.estimate)
-        by_slopes = information.to_coef.T @ (by_coef - information.means.T @ by_effects)
-        per_score = by_effects / information.entity_weights[:, None]
-        if precision.observed:
-            return np.asarray(by_slopes.T @ by_slopes + by_effects.T @ per_score)
-        influence = information.columns @ by_slopes + self.sample.spread(per_score)
-        influence *= precision.score[:, None]
-        return np.asarray(influence.T @ influence)
+        by_score = self.sample.effects.spread(information.solve(by_effects))
+        return by_coef - information.means.T @ by_effects, by_score
+
+    def _variances(self, precision: Precision) -> Array:
+        """Of the rows' scores. Counts seldom have the variance of their model."""
+        if precision.observed and self.sample.family.largest == 1:
+            return self.sample.weighted(precision.information.weights)
+        return precision.score**2
+
+    def cov(self, precision: Precision) -> Array:
+        """The delta method over the coefficients and every effect."""
+        information = precision.information
+        by_coef, by_score = self._sensitivities(precision)
+        by_score += information.columns @ (information.to_coef.T @ by_coef)
+        return np.asarray(by_score.T * self._variances(precision) @ by_score)
 
     def with_coefficients(self, precision: Precision, coef_cov: Array) -> Array:
         """``cov``, with the coefficients' part taken from ``coef_cov``."""
-        information = precision.information
-        by_coef, by_effects = self._gradients(precision.estimate)
-        by_slopes = information.to_coef.T @ (by_coef - information.means.T @ by_effects)
-        root = information.to_coef[self.sample.n_dummies :]
-        units = np.linalg.norm(root, axis=1, keepdims=True)
-        gradient = np.linalg.lstsq((root / units).T, by_slopes, rcond=None)[0] / units
-        change = gradient.T @ (coef_cov - root @ root.T) @ gradient
-        return np.asarray(self.cov(precision) + change)
+        by_coef, by_score = self._sensitivities(precision)
+        of_effects = by_score.T * self._variances(precision) @ by_score
+        return np.asarray(by_coef.T @ coef_cov @ by_coef + of_effects)
 
     def bias_from_effects(self, at: Parameters, bias: Array, variance: Array) -> Array:
-        first, second = (self.sample.totals(self._derivative(at, n)) for n in (1, 2))
+        first, second = (self._derivative(at, order) for order in (1, 2))
         return np.asarray(bias @ first + variance @ second / 2)
 
-    def part_without(self, period: int, estimate: Parameters) -> Array:
-        weights = np.where(self.sample.period == period, 0, self.weights)
-        return replace(self, weights=weights).at(estimate)
+    def part(self, rows: Array, estimate: Parameters) -> Array:
+        return replace(self, weights=self.weights * rows).at(estimate)
+
+    def of_halves(self, halves: list[tuple[Array, Parameters]]) -> Array:
+        # Halves of an odd number overlap, and then cover more than the whole.
+        covered = sum(self.weights @ rows for rows, _ in halves) / self.weights.sum()
+        return np.asarray(sum(self.part(*half) for half in halves) / covered)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,47 +131,37 @@ class AverageEffects(Average):
     points : ndarray
         The regressors at which each row of the sample is evaluated.
     discrete : ndarray
-        Which reported regressors get a change from 0 to 1 and not a derivative.
+        Which regressors get a change from 0 to 1 and not a derivative.
     """
 
     points: Array
     discrete: Array
 
     def values(self, draws: Parameters) -> Array:
-        index = self._index(draws)
-        density = self.weights @ self.link.pdf(index)
-        values: Array = draws.coef[self.sample.n_dummies :] * density
-        for position, column in self._discrete_columns():
+        family, index = self.sample.family, self.sample.index(draws, self.points)
+        values: Array = draws.coef * (self.weights @ family.slope(index))
+        for column in np.flatnonzero(self.discrete):
             coef = draws.coef[column]
             off = index - self.points[:, [column]] * coef
-            change = self.link.cdf(off + coef) - self.link.cdf(off)
-            values[position] = self.weights @ change
+            values[column] = self.weights @ (family.mean(off + coef) - family.mean(off))
         return values
 
-    def _index(self, estimate: Parameters) -> Array:
-        effects = self.sample.spread(estimate.effects)
-        return np.asarray(self.points @ estimate.coef + effects)
-
-    def _discrete_columns(self) -> list[tuple[int, int]]:
-        """Positions among the reported regressors, and among all columns."""
-        positions = np.flatnonzero(self.discrete).tolist()
-        return [(position, position + self.sample.n_dummies) for position in positions]
-
     def _derivative(self, at: Parameters, order: int) -> Array:
-        index, derivative = self._index(at), self.link.cdf_derivative
-        rows = np.outer(derivative(index, order + 1), at.coef[self.sample.n_dummies :])
-        for position, column in self._discrete_columns():
+        index = self.sample.index(at, self.points)
+        derivative = self.sample.family.mean_derivative
+        rows = np.outer(derivative(index, order + 1), at.coef)
+        for column in np.flatnonzero(self.discrete):
             off = index - self.points[:, column] * at.coef[column]
             on = off + at.coef[column]
-            rows[:, position] = derivative(on, order) - derivative(off, order)
+            rows[:, column] = derivative(on, order) - derivative(off, order)
         return np.asarray(rows * self.weights[:, None])
 
     def _gradients(self, at: Parameters) -> tuple[Array, Array]:
-        index, rows = self._index(at), self._derivative(at, 1)
+        index, slope = self.sample.index(at, self.points), self.sample.family.slope
+        rows = self._derivative(at, 1)
         by_coef = self.points.T @ rows
-        density = self.weights @ self.link.pdf(index)
-        by_coef[self.sample.n_dummies :] += density * np.eye(len(self.discrete))
-        for position, column in self._discrete_columns():
+        by_coef += self.weights @ slope(index) * np.eye(len(self.discrete))
+        for column in np.flatnonzero(self.discrete):
             on = index + (1 - self.points[:, column]) * at.coef[column]
-            by_coef[column, position] = self.weights @ self.link.pdf(on)
-        return by_coef, self.sample.totals(rows)
+            by_coef[column, column] = self.weights @ slope(on)
+        return by_coef, self.sample.effects.totals(rows)

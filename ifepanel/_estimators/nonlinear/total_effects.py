@@ -14,7 +14,7 @@ from ifepanel._data.columns import is_text, plain_column, to_categories, to_numb
 from ifepanel._data.formula import Coding, at_rows
 from ifepanel._data.identification import constant_within
 from ifepanel._data.shifts import Timeline
-from ifepanel._estimators.nonlinear.panel import BinaryPanel
+from ifepanel._estimators.nonlinear.panel import LikelihoodPanel
 from ifepanel._estimators.nonlinear.sample import Parameters
 from ifepanel._estimators.nonlinear.targets import Average
 
@@ -48,7 +48,7 @@ class TotalEffects(Average):
         index = self.sample.index(draws)
         values = []
         for contrast in self.contrasts:
-            high, low = map(self.link.cdf, contrast.sides(index, draws.coef))
+            high, low = map(self.sample.family.mean, contrast.sides(index, draws.coef))
             values.append((self.weights * contrast.scale) @ (high - low))
         return np.array(values)
 
@@ -56,7 +56,9 @@ class TotalEffects(Average):
         index = self.sample.index(at)
         for contrast in self.contrasts:
             high, low = (
-                self.link.cdf_derivative(side, order) * self.weights * contrast.scale
+                self.sample.family.mean_derivative(side, order)
+                * self.weights
+                * contrast.scale
                 for side in contrast.sides(index, at.coef)
             )
             yield high, low
@@ -70,11 +72,11 @@ class TotalEffects(Average):
         pairs = zip(by_coef.T, self.contrasts, self._slopes(at, 1), strict=True)
         for own, contrast, (high, low) in pairs:
             own[contrast.columns] += high @ contrast.high - low @ contrast.low
-        return by_coef, self.sample.totals(rows)
+        return by_coef, self.sample.effects.totals(rows)
 
 
 def contrasts_of(
-    panel: BinaryPanel, dummy: bool, namespace: Any
+    panel: LikelihoodPanel, dummy: bool, namespace: Any
 ) -> tuple[dict[str, Change], list[str]]:
     """A contrast for each variable or level, by name, and notes on them."""
     coding, frame = panel.rows.coding, panel.rows.source.frame
@@ -106,15 +108,17 @@ class _Variables:
     """The columns of the data that the regressors are built from."""
 
     def __init__(
-        self, panel: BinaryPanel, coding: Coding, frame: pd.DataFrame, namespace: Any
+        self,
+        panel: LikelihoodPanel,
+        coding: Coding,
+        frame: pd.DataFrame,
+        namespace: Any,
     ) -> None:
         self.panel, self.coding, self.frame = panel, coding, frame
         rows = panel.rows
         self._namespace = namespace
         self._timeline = cache(partial(Timeline.of, rows.source.index))
-        order = rows.index.sort(np.arange(len(rows.y)))
-        order = order[panel.varies[rows.index.entity_codes[order]]]
-        self._sampled = np.flatnonzero(rows.kept)[order]
+        self._sampled = np.flatnonzero(rows.kept)[panel.positions]
         self._values = {
             code: self._evaluate(code, frame) for code in coding.expressions
         }
@@ -184,8 +188,7 @@ class _Variables:
     def between(self, name: str, high: Any, low: Any, scale: Any = 1.0) -> Change:
         up, down = self._shifts(name, high), self._shifts(name, low)
         moved = np.flatnonzero(up.any(axis=0) | down.any(axis=0))
-        columns = self.panel.sample.n_dummies + moved
-        return Change(columns, up[:, moved], down[:, moved], np.asarray(scale))
+        return Change(moved, up[:, moved], down[:, moved], np.asarray(scale))
 
     def derivative(self, name: str) -> Change | None:
         """By differences within the data's range; None if they do not settle."""

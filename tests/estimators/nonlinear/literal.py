@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import stats
 
-from ifepanel._estimators.nonlinear.links import LOGIT, PROBIT
-from ifepanel._estimators.nonlinear.sample import limiting_effects, select_rows
+from ifepanel._estimators.nonlinear.families import LOGIT, PROBIT
+from ifepanel._estimators.nonlinear.sample import Sample
 
 LINKS = {"probit": PROBIT, "logit": LOGIT}
 ERRORS = {"probit": stats.norm, "logit": stats.logistic}
@@ -20,12 +20,14 @@ def random_sample(seed, name="probit", n_entities=25, n_periods=6, share_kept=0.
     index = exog @ [0.6, -0.3, 0.4] + effects
     outcome = rng.random(len(entity)) < ERRORS[name].cdf(index)
     kept = rng.random(len(entity)) < share_kept
-    varies = np.isfinite(limiting_effects(outcome[kept], entity[kept], n_entities))
-    return select_rows(kept & varies[entity], outcome, exog, entity, period)
+    shape = n_entities, n_periods
+    sample = Sample(LINKS[name], 1.0 * outcome, exog, entity, period, shape).take(kept)
+    return sample.take(sample.limits().rows)
 
 
 def with_dummies(sample):
-    return np.column_stack([sample.exog, np.eye(len(sample.counts))[sample.entity]])
+    dummies = np.eye(sample.effects.size)[sample.effects.entity]
+    return np.column_stack([sample.exog, dummies])
 
 
 def score_and_hessian(name, design, outcome, params, observed):
@@ -66,7 +68,7 @@ def average_effects(name, sample, params, n_rows, points=None, discrete=()):
     """nu, or mu at ``points``, of section 3.5 over ``n_rows`` rows."""
     points = sample.exog if points is None else points
     n_columns = points.shape[1]
-    coef, effects = params[:n_columns], params[n_columns:][sample.entity]
+    coef, effects = params[:n_columns], params[n_columns:][sample.effects.entity]
     averages = coef * ERRORS[name].pdf(points @ coef + effects).sum()
     for column in discrete:
         on, off = points.copy(), points.copy()

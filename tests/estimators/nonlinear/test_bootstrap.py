@@ -8,6 +8,7 @@ from ifepanel._estimators.nonlinear.corrections.base import CorrectionRun
 from ifepanel._estimators.nonlinear.corrections.bootstrap import (
     KStepBootstrap,
 )
+from ifepanel._estimators.nonlinear.effects import solve_each
 from ifepanel._estimators.nonlinear.likelihood import maximize
 from ifepanel._estimators.nonlinear.targets import AverageEffects, Coefficients
 from ifepanel._resampling.intervals import drawn_critical_values, drawn_pvalues
@@ -20,12 +21,11 @@ SEED, N_ROWS = 7, 200
 class Case:
     def __init__(self, name, seed=0, **sizes):
         self.name, self.sample = name, random_sample(seed, name, **sizes)
-        self.fit = maximize(self.sample, LINKS[name])
+        self.fit = maximize(self.sample)
         self.design = literal.with_dummies(self.sample)
         self.params = np.concatenate(self.fit.estimate)
         averages = AverageEffects(
             self.sample,
-            self.fit.link,
             np.full(len(self.design), 1 / N_ROWS),
             self.sample.exog,
             np.array([False, False, True]),
@@ -69,9 +69,12 @@ def test_full_bootstrap_equals_statsmodels_on_each_draw(name):
     each = []
     for _ in range(6):
         outcome = literal.draw_outcome(name, case.design, case.params, rng)
-        share = case.sample.totals(outcome * 1.0) / case.sample.counts
+        share = case.sample.effects.totals(outcome * 1.0) / case.sample.effects.counts
         varies = (share > 0) & (share < 1)
-        rows, columns = varies[case.sample.entity], np.append([True] * 3, varies)
+        rows, columns = (
+            varies[case.sample.effects.entity],
+            np.append([True] * 3, varies),
+        )
         model = getattr(sm, name.title())(outcome[rows], case.design[rows][:, columns])
         params = np.full(len(columns), np.inf)
         params[columns] = model.fit(disp=0).params
@@ -112,7 +115,7 @@ def test_double_bootstrap_equals_the_literal_one(name):
 
 def test_truncation_resets_and_counts_the_draws_that_move_too_far():
     case, rng, bound = Case("probit"), literal.streams(SEED)[0], 0.4
-    weights = case.fit.link.expected_weight(case.design @ case.params)
+    weights = case.fit.sample.family.expected_weight(case.design @ case.params)
     information = case.design.T @ (case.design * weights[:, None])
     metric = np.linalg.inv(np.linalg.inv(information)[:3, :3]) / weights.sum()
     moves = np.array([case.draw(case.params, rng) - case.params for _ in range(25)])
@@ -125,7 +128,7 @@ def test_truncation_resets_and_counts_the_draws_that_move_too_far():
 
 def test_a_singular_draw_spoils_no_other():
     matrices = np.array([np.eye(2), np.ones((2, 2)), 2 * np.eye(2)])
-    solved = steps._solve(matrices, np.ones((3, 2, 1)))[..., 0]
+    solved = solve_each(matrices, np.ones((3, 2, 1)))[..., 0]
     assert_array_equal(solved, [[1, 1], [np.nan, np.nan], [0.5, 0.5]])
 
 

@@ -32,10 +32,6 @@ def model(data):
             "y ~ x + I(x + year) + EntityEffects + TimeEffects",
             "collinear with 'x' and the time effects",
         ),
-        (
-            "I(y * (year != 2001)) ~ x + EntityEffects + TimeEffects",
-            r"Separation: in the period\(s\) 2001",
-        ),
     ],
 )
 def test_bad_models(data, movers, formula, message):

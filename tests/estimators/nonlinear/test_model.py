@@ -121,7 +121,7 @@ def test_all_constructors_agree_and_leave_the_data_alone(data):
     assert_frame_equal(data, before)
 
 
-@pytest.mark.parametrize("options", [{"bias_correction": "analytical"}, {"reps": 10}])
+@pytest.mark.parametrize("options", [{"bias_correction": False}, {"reps": 10}])
 def test_time_effects_are_period_dummies(data, options):
     hidden = fit(data, FORMULA + " + TimeEffects", **options)
     shown = fit(data, FORMULA + " + C(year)", **options)

@@ -15,15 +15,15 @@ pytestmark = pytest.mark.parametrize("name", LINKS)
 
 def prepare(name):
     sample = random_sample(4, name)
-    fit = maximize(sample, LINKS[name])
-    weights, discrete = np.full(len(sample.sign), 1 / 150), np.arange(3) == 2
+    fit = maximize(sample)
+    weights, discrete = np.full(len(sample.outcome), 1 / 150), np.arange(3) == 2
 
     def averages(params):
         return literal.average_effects(name, sample, params, 150, discrete=[2])
 
     return (
         fit,
-        AverageEffects(sample, fit.link, weights, sample.exog, discrete),
+        AverageEffects(sample, weights, sample.exog, discrete),
         averages,
     )
 
@@ -39,14 +39,14 @@ def differences(function, params, h):
 def test_covariance_is_the_dense_delta_method(name, observed):
     fit, target, averages = prepare(name)
     sample, params = fit.sample, np.concatenate(fit.estimate)
-    design, outcome = literal.with_dummies(sample), sample.sign > 0
+    design, outcome = literal.with_dummies(sample), sample.outcome > 0
     cov = np.linalg.inv(
         -literal.score_and_hessian(name, design, outcome, params, observed)[1]
     )
-    precision = precision_at(sample, fit.link, fit.estimate, sample.sign, observed)
+    precision = precision_at(sample, fit.estimate, sample.outcome, observed)
     assert_allclose(Coefficients(sample).cov(precision), cov[:3, :3])
     if not observed:
-        signed = sample.sign * (design @ params)
+        signed = (2 * sample.outcome - 1) * (design @ params)
         scores = design.T * ERRORS[name].pdf(signed) / ERRORS[name].cdf(signed)
         cov = cov @ scores @ scores.T @ cov
     gradient = differences(averages, params, 1e-5)[0]
@@ -70,8 +70,8 @@ def test_analytical_correction_is_the_expansion_of_the_thesis(name):
     sample, params = fit.sample, np.concatenate(fit.estimate)
     information, skew = hahn_newey_moments(name, sample, params)
     big_h, small_b = 0, 0
-    for entity in range(len(sample.counts)):
-        rows = sample.entity == entity
+    for entity in range(len(sample.effects.counts)):
+        rows = sample.effects.entity == entity
         weights, exog = information[rows], sample.exog[rows]
         exog = exog - weights @ exog / weights.sum()
         big_h += exog.T @ (exog * weights[:, None])
@@ -81,7 +81,9 @@ def test_analytical_correction_is_the_expansion_of_the_thesis(name):
     assert_allclose(found.estimate.coef, expected, rtol=1e-5)
 
     params = np.concatenate(found.estimate)
-    information, skew = map(sample.totals, hahn_newey_moments(name, sample, params))
+    information, skew = map(
+        sample.effects.totals, hahn_newey_moments(name, sample, params)
+    )
     first, second = (part[3:] for part in differences(averages, params, 1e-4))
     bias = (-skew / information**2 / 2) @ first + (1 / information / 2) @ second
     assert_allclose(found.targets[0].values, averages(params) - bias, rtol=1e-5)

@@ -51,10 +51,19 @@ class Corrections:
 
 @dataclass(frozen=True)
 class LikelihoodCorrection(ABC):
-    """A bias correction, whose fields are its options."""
+    """A bias correction, whose fields are its options.
+
+    ``assumes_independence`` is of the outcomes, given the regressors and the effects.
+    """
 
     name: ClassVar[str]
     terms: ClassVar[tuple[str, ...]] = ("incidental-parameter",)
+    assumes_independence: ClassVar[bool] = True
+
+    @property
+    def allows_feedback(self) -> bool:
+        """Whether regressors may depend on earlier outcomes."""
+        return False
 
     def details(self, counts: dict[str, int]) -> dict[str, str]:
         """Lines for the head of the summary."""
@@ -72,6 +81,7 @@ class NoCorrection(LikelihoodCorrection):
     """Maximum likelihood as it is."""
 
     name = "none"
+    assumes_independence = False
 
     def apply(
         self, fit: Maximum, targets: Sequence[Target], run: CorrectionRun

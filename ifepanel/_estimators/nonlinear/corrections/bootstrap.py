@@ -22,7 +22,7 @@ from ifepanel._estimators.nonlinear.corrections.draws import (
     make_resampler,
 )
 from ifepanel._estimators.nonlinear.information import precision_at
-from ifepanel._estimators.nonlinear.likelihood import Maximum, profile
+from ifepanel._estimators.nonlinear.likelihood import Maximum, profile_entities
 from ifepanel._estimators.nonlinear.sample import Parameters
 from ifepanel._estimators.nonlinear.targets import Target
 from ifepanel._resampling.runner import Batch, check_reps
@@ -88,6 +88,11 @@ class KStepBootstrap(LikelihoodCorrection):
     def apply(
         self, fit: Maximum, targets: Sequence[Target], run: CorrectionRun
     ) -> Corrections:
+        if (fit.sample.outcome % 1).any():
+            raise ValueError(
+                "The bootstrap correction draws Poisson counts, and this outcome is "
+                "not a count. Use bias_correction='analytical' or 'split_jackknife'."
+            )
         resampler = make_resampler(
             fit, self.k, _HESSIANS[self.hessian], self.truncation
         )
@@ -99,7 +104,7 @@ class KStepBootstrap(LikelihoodCorrection):
         estimate = draws.corrected_estimate(fit.estimate)
         if self.k is None or (self.k > _FEW_STEPS and not self.double_bootstrap):
             # With many steps, effects that head for infinity swamp the draws' mean.
-            estimate = profile(fit, estimate.coef)
+            estimate = profile_entities(fit.sample, estimate)
         values = draws.corrected_values(_values_at(targets, fit.estimate))
         errors = np.concatenate(draws.values, axis=-1).std(axis=-1, ddof=1)
         t_draws = np.stack(draws.t_stats, axis=-1) if draws.t_stats else None
@@ -125,11 +130,14 @@ class _Tally:
     t_stats: list[Array] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
 
-    def add(self, block: DrawBlock, targets: Sequence[Target]) -> None:
+    def add(
+        self, block: DrawBlock, targets: Sequence[Target], truth: Parameters
+    ) -> None:
         coef, effects = block.estimates
+        effects = np.where(np.isfinite(effects), effects, truth.effects[:, None])
         self.reps += len(block.truncated)
         self.coef += coef.sum(axis=1)
-        self.effects += np.where(np.isfinite(effects), effects, 0).sum(axis=1)
+        self.effects += effects.sum(axis=1)
         self.values.append(np.array([t.values(block.estimates) for t in targets]))
         self.counts["truncated"] += int(block.truncated.sum())
 
@@ -166,19 +174,19 @@ def _run_task(
     outer_rng, inner_rng = map(np.random.default_rng, batch.seed.spawn(2))
     fit, draws = resampler.fit, _Tally()
     for block in resampler.blocks(fit.estimate, batch.size, outer_rng):
-        draws.add(block, targets)
+        draws.add(block, targets, fit.estimate)
         if inner_reps is None:
             continue
         truth = _values_at(targets, fit.estimate)
-        for draw, ones in enumerate(block.ones.T):
+        for draw, outcome in enumerate(block.outcomes.T):
             world = Parameters(*(part[:, draw] for part in block.estimates))
             inner = _Tally()
             for inner_block in resampler.blocks(world, inner_reps, inner_rng):
-                inner.add(inner_block, targets)
+                inner.add(inner_block, targets, world)
             draws.counts["inner_truncated"] += inner.counts["truncated"]
             values = inner.corrected_values(draws.values[-1][..., draw])
             errors = _errors(
-                fit, targets, inner.corrected_estimate(world), ones, observed
+                fit, targets, inner.corrected_estimate(world), outcome, observed
             )
             with np.errstate(divide="ignore", invalid="ignore"):
                 t_stats = np.abs(values - truth) / errors
@@ -190,11 +198,15 @@ def _run_task(
 
 
 def _errors(
-    fit: Maximum, targets: Sequence[Target], at: Parameters, ones: Array, observed: bool
+    fit: Maximum,
+    targets: Sequence[Target],
+    at: Parameters,
+    outcome: Array,
+    observed: bool,
 ) -> Array | float:
     """The targets' standard errors in a bootstrap sample; NaN if there are none."""
     try:
-        precision = precision_at(fit.sample, fit.link, at, 2.0 * ones - 1, observed)
+        precision = precision_at(fit.sample, at, outcome, observed)
     except np.linalg.LinAlgError:
         return math.nan
     return np.sqrt([np.diag(target.cov(precision)) for target in targets])

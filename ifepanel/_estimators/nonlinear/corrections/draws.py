@@ -1,8 +1,7 @@
 """Estimates from samples drawn under given parameters, truncated by (A.17)."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ BLOCK_CELLS = 2**15
 class DrawBlock(NamedTuple):
     """Some draws: their outcomes, their estimates, and which were truncated."""
 
-    ones: Array
+    outcomes: Array
     estimates: Parameters
     truncated: Array
 
@@ -43,58 +42,69 @@ class Resampler:
         self, truth: Parameters, reps: int, rng: np.random.Generator
     ) -> Iterator[DrawBlock]:
         """``reps`` draws under ``truth``; the block size does not affect them."""
-        index = self.fit.sample.index(truth)
-        probability = self.fit.link.cdf(index)
+        family, index = self.fit.sample.family, self.fit.sample.index(truth)
+        mean = family.mean(index)
         start = Parameters(truth.coef[:, None], truth.effects[:, None])
         for block in batches(reps, BLOCK_CELLS // len(index)):
-            ones = (rng.random((block.stop - block.start, len(index))) < probability).T
+            outcomes = family.draw(mean, block.stop - block.start, rng)
             if self.stepper is None:
-                yield self._iterate(start, ones)
+                yield self._iterate(start, outcomes)
             else:
-                yield self._truncate(start, ones, *self.stepper.run(index, ones))
+                moves = self.stepper.run(index, outcomes)
+                yield self._truncate(start, outcomes, *moves)
 
-    def _beyond_bound(self, slopes: Array) -> Array:
-        """Whether the index moves too far, in weighted root mean square."""
-        limit = self.bound * math.sqrt(self.information.entity_weights.sum())
-        with np.errstate(over="ignore", invalid="ignore"):
-            size = np.linalg.norm(slopes, axis=0)
-        return np.asarray(~np.isfinite(size) | (size > limit))
+    def _beyond_bound(self, squares: Array) -> Array:
+        """Whether a weighted sum of squared moves of the index is too large."""
+        size = np.sqrt(squares / self.information.weights.sum())
+        return np.asarray(~np.isfinite(size) | (size > self.bound))
 
     def _truncate(
-        self, start: Parameters, ones: Array, slopes: Array, levels: Array
+        self, start: Parameters, outcomes: Array, slopes: Array, levels: Array
     ) -> DrawBlock:
-        truncated = self._beyond_bound(slopes) | np.isnan(levels).any(axis=0)
+        effects, weights = self.fit.sample.effects, self.information.weights
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares, own = (
+                np.sum(slopes**2, axis=0),
+                levels[: effects.n_entities].copy(),
+            )
+            if effects.period is not None:
+                # Time effects count with the coefficients, by their move within
+                # entities.
+                moves = effects.spread(levels)
+                own = effects.by_entity(weights[:, None] * moves)
+                own /= effects.by_entity(weights)[:, None]
+                squares += weights @ (moves - effects.repeat(own)) ** 2
+            truncated = self._beyond_bound(squares) | np.isnan(levels).any(axis=0)
+            # Held at the bound, not reset as in (A.18): an effect on its way to
+            # infinity must keep adding next to nothing to the average effects.
+            rest = 0 if effects.period is None else levels[: len(own)] - own
+            levels[: len(own)] = rest + np.clip(own, -self.bound, self.bound)
         slopes[:, truncated] = levels[:, truncated] = 0
-        # Held at the bound, not reset as in (A.18): an effect on its way to infinity
-        # must keep adding next to nothing to the average effects.
-        np.clip(levels, -self.bound, self.bound, out=levels)
-        return DrawBlock(ones, self.information.move(start, slopes, levels), truncated)
+        moved = self.information.move(start, slopes, levels)
+        return DrawBlock(outcomes, moved, truncated)
 
-    def _iterate(self, start: Parameters, ones: Array) -> DrawBlock:
-        coef, effects = (np.repeat(part, ones.shape[1], axis=1) for part in start)
-        truncated = np.ones(ones.shape[1], dtype=bool)
-        every_row = np.ones(len(ones), dtype=bool)
-        for draw, outcome in enumerate(ones.T):
+    def _iterate(self, start: Parameters, outcomes: Array) -> DrawBlock:
+        coef, effects = (np.repeat(part, outcomes.shape[1], axis=1) for part in start)
+        truncated = np.ones(outcomes.shape[1], dtype=bool)
+        for draw, outcome in enumerate(outcomes.T):
             try:
-                estimate = refit(self.fit, outcome, every_row)
+                estimate = refit(self.fit, replace(self.fit.sample, outcome=outcome))
             except NoEstimateError:
                 continue
             change = estimate.coef - start.coef[:, 0]
-            if not self._beyond_bound(
-                np.linalg.solve(self.information.to_coef, change)
-            ):
+            slopes = np.linalg.solve(self.information.to_coef, change)
+            if not self._beyond_bound(slopes @ slopes):
                 coef[:, draw], effects[:, draw] = estimate
                 truncated[draw] = False
-        return DrawBlock(ones, Parameters(coef, effects), truncated)
+        return DrawBlock(outcomes, Parameters(coef, effects), truncated)
 
 
 def make_resampler(
     fit: Maximum, k: int | None, observed: bool, truncation: float
 ) -> Resampler:
     """The resampler for ``k`` steps; ``truncation`` is in error standard deviations."""
-    sample, link = fit.sample, fit.link
-    information = diagonalize(sample, link.expected_weight(sample.index(fit.estimate)))
-    stepper = (
-        None if k is None else Stepper(sample, link, information.columns, k, observed)
-    )
-    return Resampler(fit, information, stepper, truncation * link.error_scale)
+    sample = fit.sample
+    weights = sample.family.expected_weight(sample.index(fit.estimate))
+    information = diagonalize(sample, sample.weighted(weights))
+    stepper = None if k is None else Stepper(sample, information.columns, k, observed)
+    return Resampler(fit, information, stepper, truncation * sample.family.error_scale)

@@ -1,4 +1,4 @@
-"""The leave-one-period-out jackknife of Hahn and Newey (2004)."""
+"""Jackknives: leaving out each period, and splitting the panel in halves."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,19 +13,21 @@ from ifepanel._estimators.nonlinear.corrections.base import (
     Corrections,
     LikelihoodCorrection,
 )
-from ifepanel._estimators.nonlinear.likelihood import Maximum, maximize, profile
+from ifepanel._estimators.nonlinear.likelihood import Maximum, profile
 from ifepanel._estimators.nonlinear.refit import NoEstimateError, refit
 from ifepanel._estimators.nonlinear.sample import Parameters
 from ifepanel._estimators.nonlinear.targets import Coefficients, Target
 from ifepanel._resampling.jackknife import leave_each_out
 
+_LARGEST_HALF = 0.75
 
-class PeriodNeededError(Exception):
-    """Without ``period`` there is no estimate, for the given ``reason``."""
 
-    def __init__(self, period: int, reason: NoEstimateError) -> None:
-        super().__init__(period, reason)
-        self.period, self.reason = period, reason
+class PartNeededError(Exception):
+    """A refit has no estimate. ``part`` is the period left out, or names the half."""
+
+    def __init__(self, part: int | str, reason: NoEstimateError) -> None:
+        super().__init__(part, reason)
+        self.part, self.reason = part, reason
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class PeriodJackknife(LikelihoodCorrection):
     """T times the estimate, less sum_t c_t (the estimate without period t).
 
     c_t is the share of the data outside period t. In a balanced panel that is
-    (T - 1) / T, which gives Hahn and Newey's formula.
+    (T - 1) / T, which gives the formula of Hahn and Newey (2004).
     """
 
     name = "jackknife"
@@ -44,31 +46,72 @@ class PeriodJackknife(LikelihoodCorrection):
         everything = [Coefficients(fit.sample), *targets]
         without = partial(_parts_without, fit, everything)
         parts = leave_each_out(without, fit.sample.period, run)
-        whole = [target.at(fit.estimate) for target in everything]
-        corrected = len(parts) * np.hstack(whole) - np.sum(parts, axis=0)
-        coef, *others = np.split(corrected, np.cumsum([*map(len, whole)])[:-1])
-        return Corrections(_with_effects(fit, coef), [Corrected(row) for row in others])
+        return _extrapolated(fit, everything, parts, len(parts))
+
+
+@dataclass(frozen=True)
+class SplitJackknife(LikelihoodCorrection):
+    """Half the periods double one bias, and half the entities the time effects' one.
+
+    After Dhaene and Jochmans (2015), and Fernandez-Val and Weidner (2016).
+    """
+
+    name = "split_jackknife"
+    assumes_independence = False
+
+    @property
+    def allows_feedback(self) -> bool:
+        return True
+
+    def apply(
+        self, fit: Maximum, targets: Sequence[Target], run: CorrectionRun
+    ) -> Corrections:
+        sample, parts = fit.sample, []
+        everything = [Coefficients(sample), *targets]
+        sides = [("periods", sample.period, sample.shape[1], sample.entity)]
+        if sample.time_effects:
+            sides.append(("entities", sample.entity, sample.shape[0], sample.period))
+        for side, codes, count, others in sides:
+            masks = {"first": codes < (count + 1) // 2, "last": codes >= count // 2}
+            _check_halves(side, list(masks.values()), others)
+            halves = [
+                (rows, _refit(fit, rows, f"the {which} half of the {side}"))
+                for which, rows in masks.items()
+            ]
+            parts.append(np.hstack([target.of_halves(halves) for target in everything]))
+        return _extrapolated(fit, everything, parts, len(parts) + 1)
+
+
+def _check_halves(side: str, masks: list[Array], groups: Array) -> None:
+    """Each effect of the other side must lose about half its rows."""
+    n_rows = sum(rows.sum() for rows in masks)
+    n_effects = sum(len(np.unique(groups[rows])) for rows in masks)
+    if n_rows / n_effects > _LARGEST_HALF * len(groups) / len(np.unique(groups)):
+        raise ValueError(
+            f"Splitting the {side} in halves does not halve the rows behind each "
+            "effect, because the entities' spells overlap too little. Use "
+            "bias_correction='analytical' or 'bootstrap'."
+        )
+
+
+def _refit(fit: Maximum, rows: Array, part: int | str) -> Parameters:
+    try:
+        return refit(fit, fit.sample.take(rows))
+    except NoEstimateError as reason:
+        raise PartNeededError(part, reason) from None
 
 
 def _parts_without(fit: Maximum, targets: Sequence[Target], period: int) -> Array:
-    try:
-        estimate = refit(fit, fit.sample.sign > 0, fit.sample.period != period)
-    except NoEstimateError as reason:
-        raise PeriodNeededError(period, reason) from None
-    return np.hstack([target.part_without(period, estimate) for target in targets])
+    rows = fit.sample.period != period
+    estimate = _refit(fit, rows, period)
+    return np.hstack([target.part(rows, estimate) for target in targets])
 
 
-def _with_effects(fit: Maximum, reported: Array) -> Parameters:
-    """The entity and period effects that fit best at the reported coefficients."""
-    sample, n_dummies = fit.sample, fit.sample.n_dummies
-    dummies = fit.estimate.coef[:n_dummies]
-    estimate = profile(fit, np.append(dummies, reported))
-    if not n_dummies:
-        return estimate
-    dummies, effects = maximize(
-        sample.with_columns(np.arange(len(estimate.coef)) < n_dummies),
-        fit.link,
-        Parameters(dummies, estimate.effects),
-        offset=sample.exog[:, n_dummies:] @ reported,
-    ).estimate
-    return Parameters(np.append(dummies, reported), effects)
+def _extrapolated(
+    fit: Maximum, targets: Sequence[Target], parts: list[Array], multiple: int
+) -> Corrections:
+    """A multiple of the whole less the parts; the coefficients are the first target."""
+    whole = [target.at(fit.estimate) for target in targets]
+    corrected = multiple * np.hstack(whole) - np.sum(parts, axis=0)
+    coef, *others = np.split(corrected, np.cumsum([*map(len, whole)])[:-1])
+    return Corrections(profile(fit, coef), [Corrected(row) for row in others])
