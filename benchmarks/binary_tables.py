@@ -26,7 +26,7 @@ from ifepanel._estimators.nonlinear.corrections.jackknife import (
 from ifepanel._estimators.nonlinear.families import LOGIT, PROBIT
 from ifepanel._estimators.nonlinear.information import precision_at
 from ifepanel._estimators.nonlinear.likelihood import maximize
-from ifepanel._estimators.nonlinear.sample import Sample
+from ifepanel._estimators.nonlinear.sample import LikelihoodSample
 from ifepanel._estimators.nonlinear.targets import AverageEffects, Coefficients
 from ifepanel._resampling.intervals import drawn_pvalues
 from ifepanel.simulate._binary_arrays import draw_panel
@@ -59,7 +59,9 @@ def replicate(args, n_periods, number):
     truth = [args.coef, panel.effect_at_mean, panel.effect_overall]
     entity, period = np.divmod(np.arange(n_entities * n_periods), n_periods)
     outcome, exog = panel.outcome.ravel(), panel.regressor.reshape(-1, 1)
-    sample = Sample(link, 1.0 * outcome, exog, entity, period, panel.outcome.shape)
+    sample = LikelihoodSample(
+        link, 1.0 * outcome, exog, entity, period, panel.outcome.shape
+    )
     rows = sample.limits().rows
     sample = sample.take(rows)
     weights, discrete = np.full(rows.sum(), 1 / len(rows)), np.array([False])

@@ -1,17 +1,21 @@
-"""Coverage in cells of Tables 1.3, 1.6, 2.3 and 2.5 of Kim (2011), as Markdown.
+"""Coverage in Tables 1.3, 1.6, 2.3 and 2.5 of Kim (2011), as Markdown.
 
-    python benchmarks/kim_tables.py 1.3 1.6 2.3 factors --replications 1000
+    python benchmarks/kim_tables.py 1 2.3 conley factors --replications 1000
 
-Table 2.5 shares the draws of Table 2.3. "factors" is a design of our own. Every
-figure comes from the public interface.
+"1" is all of Tables 1.3 and 1.6, under each bandwidth rule. Table 2.5 shares the draws
+of Table 2.3. "conley" and "factors" are our own. Every figure comes from the public
+interface.
 """
 
 import argparse
+import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
+from reporting import print_table
 from scipy import stats
 
 from ifepanel import distance, simulate, spatial_hac
@@ -25,20 +29,84 @@ SPECIAL_CASES = {
     "KS": {"time_bandwidth": np.inf},
 }
 
-# Published percentages, in the order in which the functions below return theirs.
+RULES = {
+    "default": {},
+    "lattice": {"lattice": (7, 7)},
+    "guess": {"lattice": (7, 7), "lattice_rule": "tables"},
+}
+# Published percentages: theta runs through each serial coefficient in turn.
+LEVELS = (0.0, 0.3, 0.6, 0.9)
 TABLE_1_3 = {
-    (0.0, 0.0): [93.9, 93.7, 94.2, 93.7, 89.4, 94.9, 91.3],
-    (0.3, 0.3): [90.3, 90.0, 90.4, 89.4, 83.7, 91.3, 88.0],
-    (0.6, 0.6): [85.1, 82.6, 88.9, 83.0, 76.1, 83.9, 84.4],
-    (0.9, 0.3): [84.2, 83.0, 84.7, 81.6, 64.1, 90.1, 86.7],
-    (0.0, 0.9): [88.0, 87.5, 94.6, 90.3, 90.5, 56.6, 67.1],
-    (0.9, 0.9): [79.6, 64.4, 79.3, 58.0, 62.9, 55.1, 65.2],
+    "PA, F": (
+        "93.9 94.2 91.8 88.0 91.4 90.3 90.9 83.7 87.5 88.2 85.1 79.2 87.5 84.2 83.4 "
+        "79.6"
+    ),
+    "DK": (
+        "89.4 89.1 88.6 90.5 87.0 83.7 88.3 86.1 77.4 79.0 76.1 77.0 64.8 64.1 62.2 "
+        "62.9"
+    ),
+    "RE, F": (
+        "94.2 94.6 93.3 94.6 91.5 90.4 92.6 94.3 88.6 89.4 88.9 87.8 86.1 84.7 87.2 "
+        "79.3"
+    ),
+    "PA, F, mismeasured": (
+        "93.7 94.2 91.3 87.9 91.0 90.0 89.8 83.1 86.7 87.1 82.7 77.2 85.9 82.6 79.5 "
+        "74.8"
+    ),
+    "CCE": (
+        "94.9 93.6 86.6 56.6 93.0 91.3 86.6 54.2 92.9 91.9 83.9 53.7 92.8 90.1 83.6 "
+        "55.1"
+    ),
+    "RE, F, mismeasured": (
+        "93.6 94.3 92.8 92.0 91.0 89.9 91.4 88.6 87.6 88.1 87.0 85.4 85.4 84.1 85.1 "
+        "82.9"
+    ),
+    "PA, I": (
+        "93.7 94.0 91.5 87.5 91.0 90.0 90.3 82.3 86.8 87.6 82.6 71.8 86.1 83.0 77.6 "
+        "64.4"
+    ),
+    "KS": (
+        "91.3 90.2 86.9 67.1 89.5 88.0 86.2 64.2 88.1 88.9 84.4 62.1 90.0 86.7 83.1 "
+        "65.2"
+    ),
+    "RE, I": (
+        "93.7 94.0 91.6 90.3 90.6 89.4 90.9 85.1 86.7 87.9 83.0 73.1 83.9 81.6 75.5 "
+        "58.0"
+    ),
 }
 TABLE_1_6 = {
-    (0.0, 0.0): [93.3, 93.1, 92.6, 92.4, 93.7, 93.5, 93.0, 92.0],
-    (0.3, 0.6): [90.2, 89.5, 83.9, 81.5, 92.2, 89.7, 88.9, 82.2],
-    (0.6, 0.3): [88.1, 87.1, 82.1, 79.7, 89.6, 88.3, 85.1, 79.5],
-    (0.9, 0.9): [80.2, 62.5, 68.7, 27.1, 83.0, 62.5, 83.8, 44.1],
+    "PA, F, g = 1": (
+        "93.3 91.9 92.2 85.7 92.3 91.0 90.2 82.6 89.8 88.1 85.3 78.6 86.9 84.1 81.4 "
+        "80.2"
+    ),
+    "PA, F, g = 3": (
+        "92.6 91.2 88.1 77.8 91.9 88.0 83.9 72.2 82.4 82.1 78.4 69.0 81.2 77.1 73.3 "
+        "68.7"
+    ),
+    "PA, I, g = 1": (
+        "93.1 91.5 91.5 84.8 92.1 90.6 89.5 80.9 89.0 87.1 83.2 70.6 84.7 82.5 75.8 "
+        "62.5"
+    ),
+    "PA, I, g = 3": (
+        "92.4 90.3 85.9 72.2 91.4 86.9 81.5 65.5 80.7 79.7 70.6 46.8 77.4 70.8 55.4 "
+        "27.1"
+    ),
+    "RE, F, g = 1": (
+        "93.7 92.2 93.3 92.7 92.4 90.8 92.2 91.7 89.7 89.6 89.6 88.2 85.8 85.1 85.8 "
+        "83.0"
+    ),
+    "RE, F, g = 3": (
+        "93.0 92.5 91.4 93.0 91.6 89.2 88.9 92.7 84.9 85.1 87.9 87.8 82.0 78.5 83.4 "
+        "83.8"
+    ),
+    "RE, I, g = 1": (
+        "93.5 91.7 92.5 86.9 91.7 90.5 89.7 83.8 88.7 88.3 84.9 72.6 82.5 81.6 74.2 "
+        "62.5"
+    ),
+    "RE, I, g = 3": (
+        "92.0 91.1 87.1 76.5 89.9 86.6 82.2 68.1 80.1 79.5 72.3 47.9 71.2 66.2 49.2 "
+        "44.1"
+    ),
 }
 # The last figure is the mean bandwidth of Table 2.1.
 TABLE_2_3 = {
@@ -47,6 +115,9 @@ TABLE_2_3 = {
     (0.7,): [86.6, 77.8, 53.3, 92.2, 91.9, 11.7],
     (0.9,): [77.3, 56.8, 27.2, 88.3, 87.4, 17.9],
 }
+CONLEY_CELLS = dict.fromkeys(
+    [(0.0, 0.0), (0.0, 0.6), (0.6, 0.0), (0.6, 0.6), (0.9, 0.6)]
+)
 FACTOR_CELLS = {(0.0, 0.0): None, (0.5, 0.3): None}
 
 
@@ -63,29 +134,45 @@ def covers_normally(result, names):
     return 100.0 * (cov.any() and wald <= stats.chi2.isf(0.05, len(names)))
 
 
-def table_1_3(rng, serial, theta):
-    model = simulate.kim_panel(49, 15, theta=theta, serial=serial, rng=rng).model()
-    figures = {}
+def table_1_3(rule, rng, serial, theta):
+    sample = simulate.kim_panel(
+        theta=theta, serial=serial, distance_error=True, rng=rng
+    )
+    fit, figures = partial(sample.model().fit, "phac", **RULES[rule]), {}
     for label, kernel in KERNELS.items():
-        result = model.fit("phac", distance=GRID, kernel=kernel)
-        figures[f"PHAC ({label}, F)"] = covers(result, "x")
-        figures[f"PHAC ({label}, I)"] = covers_normally(result, ["x"])
+        result = fit(distance=GRID, kernel=kernel)
+        figures[f"{label}, F"] = covers(result, "x")
+        figures[f"{label}, I"] = covers_normally(result, ["x"])
+        measured = fit(distance=sample.truth["measured_distance"], kernel=kernel)
+        figures[f"{label}, F, mismeasured"] = covers(measured, "x")
     for label, widths in SPECIAL_CASES.items():
-        result = model.fit("phac", distance=GRID, fixed_b=False, **widths)
-        figures[label] = covers(result, "x")
+        figures[label] = covers(fit(distance=GRID, fixed_b=False, **widths), "x")
     return figures
 
 
-def table_1_6(rng, serial, theta):
+def table_1_6(rule, rng, serial, theta):
     sample = simulate.kim_panel(theta=theta, serial=serial, n_regressors=3, rng=rng)
     model, figures = sample.model(), {}
     for label, kernel in KERNELS.items():
-        result = model.fit("phac", distance=GRID, kernel=kernel)
+        result = model.fit("phac", distance=GRID, kernel=kernel, **RULES[rule])
         for names in ["x1"], ["x1", "x2", "x3"]:
             test, count = result.f_test(names), len(names)
-            figures[f"PHAC ({label}, F), g = {count}"] = 100.0 * (test.pvalue >= 0.05)
-            figures[f"PHAC ({label}, I), g = {count}"] = covers_normally(result, names)
+            figures[f"{label}, F, g = {count}"] = 100.0 * (test.pvalue >= 0.05)
+            figures[f"{label}, I, g = {count}"] = covers_normally(result, names)
     return figures
+
+
+def conley(rng, serial, theta):
+    model = simulate.kim_panel(196, 15, theta=theta, serial=serial, rng=rng).model()
+    fit = partial(model.fit, "conley", distance=GRID)
+    results = {
+        "Plug-in cutoff, no lags": fit(),
+        "Plug-in cutoff, 5 lags": fit(lags=5),
+        "Cutoff 3, 14 lags": fit(bandwidth=3, lags=14),
+        "phac": model.fit("phac", distance=GRID),
+        "cluster_cs": model.fit("cluster_cs"),
+    }
+    return {label: covers(result, "x") for label, result in results.items()}
 
 
 def table_2_3(rng, rho):
@@ -117,8 +204,7 @@ def with_factors(rng, serial, theta):
 
 
 TABLES = {
-    "1.3": (table_1_3, TABLE_1_3, "λ = {}, θ = {}"),
-    "1.6": (table_1_6, TABLE_1_6, "λ = {}, θ = {}"),
+    "conley": (conley, CONLEY_CELLS, "λ = {}, θ = {}"),
     "2.3": (table_2_3, TABLE_2_3, "ρ = {}"),  # noqa: RUF001
     "factors": (with_factors, FACTOR_CELLS, "λ = {}, θ = {}"),
 }
@@ -126,42 +212,73 @@ TABLES = {
 
 def replicate(function, cell, seed, number):
     key = [seed, number, *(round(100 * value) for value in cell)]
-    return function(np.random.default_rng(key), *cell)
+    with warnings.catch_warnings(action="ignore"):
+        return function(np.random.default_rng(key), *cell)
+
+
+def simulate_cell(function, cell, args):
+    draws = parallel_map(
+        partial(replicate, function, cell, args.seed),
+        range(args.replications),
+        n_jobs=args.jobs,
+        progress=False,
+        description="",
+    )
+    return pd.DataFrame(draws).mean()
+
+
+def chapter_1(args):
+    """Each row's mean gap from the published figures, and its cells within 3 points."""
+    cells = list(product(LEVELS, LEVELS))
+    tables = {"1.3": (table_1_3, TABLE_1_3), "1.6": (table_1_6, TABLE_1_6)}
+    for rule, (name, (function, published)) in product(args.rules, tables.items()):
+        ours = pd.DataFrame(
+            [simulate_cell(partial(function, rule), c, args) for c in cells]
+        )
+        theirs = pd.DataFrame({k: v.split() for k, v in published.items()}).astype(
+            float
+        )
+        gaps = ours[theirs.columns] - theirs
+        close = gaps.abs() <= 3 + 1e-9
+        rows = [
+            [
+                k,
+                f"{ours[k].mean():.1f}",
+                f"{theirs[k].mean():.1f}",
+                f"{gaps[k].abs().max():.1f}",
+                close[k].sum(),
+            ]
+            for k in gaps
+        ]
+        title = f"Table {name}, {rule}: {close.sum().sum()} of {close.size} within 3"
+        print_table(title, ["", "Mean", "Published", "Largest gap", "Within 3"], rows)
 
 
 def run(name, args):
     function, cells, heading = TABLES[name]
     columns = {}
     for cell, published in cells.items():
-        draws = parallel_map(
-            partial(replicate, function, cell, args.seed),
-            range(args.replications),
-            n_jobs=args.jobs,
-            progress=False,
-            description=name,
-        )
-        ours = pd.DataFrame(draws).mean()
+        ours = simulate_cell(function, cell, args)
         texts = [f"{value:.1f}" for value in ours]
         for row, theirs in enumerate(published or []):
             if abs(ours.iloc[row] - theirs) > 3 + 1e-9:
                 texts[row] = f"**{texts[row]}**"
             texts[row] += f" ({theirs})"
         columns[heading.format(*cell)] = texts
-    rows = [["", *columns], ["---"] * (len(columns) + 1)]
-    rows += zip(ours.index, *columns.values(), strict=True)
-    print(f"\n{name}: ours (published), {args.replications} replications\n")
-    print("\n".join(f"| {' | '.join(row)} |" for row in rows), flush=True)
+    rows = zip(ours.index, *columns.values(), strict=True)
+    print_table(f"{name}: ours (published)", ["", *columns], rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tables", nargs="+", choices=TABLES)
+    parser.add_argument("tables", nargs="+", choices=["1", *TABLES])
+    parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
     for name in args.tables:
-        run(name, args)
+        chapter_1(args) if name == "1" else run(name, args)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Panel regression with interactive fixed effects."""
 
-from ifepanel import bias, covariance, distance, plots, simulate
+from ifepanel import bias, covariance, datasets, distance, plots, simulate
 from ifepanel._base.diagnostics.outcome import DiagnosticTest
 from ifepanel._base.saving import load, restore
 from ifepanel._estimators.cce.model import PanelCCE
@@ -8,6 +8,7 @@ from ifepanel._estimators.cce.results import PanelCCEResults
 from ifepanel._estimators.counterfactual.held_out import HeldOutTest
 from ifepanel._estimators.counterfactual.model import PanelCounterfactual
 from ifepanel._estimators.counterfactual.results import PanelCounterfactualResults
+from ifepanel._estimators.external.hosts.supplied import SuppliedScores
 from ifepanel._estimators.external.results import SpatialHACResults
 from ifepanel._estimators.external.spatial_hac import spatial_hac
 from ifepanel._estimators.ife.model import PanelIFE
@@ -23,7 +24,7 @@ from ifepanel._estimators.nonlinear.results import (
 from ifepanel._report.comparison import Comparison, compare
 from ifepanel.exceptions import DataWarning, InferenceWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",
@@ -46,9 +47,11 @@ __all__ = [
     "PanelPoissonResults",
     "PanelProbit",
     "SpatialHACResults",
+    "SuppliedScores",
     "bias",
     "compare",
     "covariance",
+    "datasets",
     "distance",
     "load",
     "plots",

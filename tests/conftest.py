@@ -15,6 +15,11 @@ def _shared(name):
 
 
 @pytest.fixture(scope="session")
+def shared_path():
+    return _shared
+
+
+@pytest.fixture(scope="session")
 def shared_csv():
     return lambda name, **options: pd.read_csv(_shared(name), **options)
 

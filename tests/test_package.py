@@ -20,7 +20,7 @@ LAYERS = [
     ["_data", "distance", "_report"],
     ["_base"],
     ["_estimators"],
-    ["bias", "covariance", "plots", "simulate"],
+    ["bias", "covariance", "datasets", "plots", "simulate"],
     ["__init__"],
     ["__main__"],
 ]
@@ -70,7 +70,7 @@ def test_results_do_not_reach_into_their_model():
 
 
 @pytest.mark.parametrize(
-    "module", ["", "bias", "covariance", "distance", "plots", "simulate"]
+    "module", ["", "bias", "covariance", "datasets", "distance", "plots", "simulate"]
 )
 def test_every_public_name_has_an_example(module):
     owner = getattr(ifepanel, module) if module else ifepanel

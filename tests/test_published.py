@@ -118,6 +118,35 @@ def test_gong_and_kim_table_3_column_5(mortality):
 
 
 @pytest.mark.parametrize(
+    ("treatments", "shac", "gls", "gls_errors"),
+    [
+        ("water", [-1.512], [-1.278], [1.667]),
+        ("sewerage", [-4.020], [-3.220], [1.263]),
+        ("water + sewerage", [-1.942, -3.954], [-2.418, -3.092], [1.560, 1.291]),
+        ("itx", [-7.282], [-5.608], [1.631]),
+        (
+            "water + sewerage + itx",
+            [5.111, -2.997, -11.058],
+            [3.126, -2.701, -7.698],
+            [3.064, 1.307, 3.378],
+        ),
+    ],
+)
+def test_gong_and_kim_table_3_panels_c_and_d(
+    mortality, treatments, shac, gls, gls_errors
+):
+    """Their data differ slightly from the public file: panel B is 0.2 away too."""
+    formula = f"np.exp(log_u5_MR) ~ {treatments} + {CONTROLS} + TimeEffects"
+    trend = pd.Series(range(1, 42), range(1880, 1921))
+    built = model(mortality, formula, 3, known_factors=trend)
+    for name, published in (("shac", shac), ("gls", gls)):
+        result = built.fit(name)
+        gaps = (result.params[: len(shac)] - published) / gls_errors
+        assert (gaps.abs() < 0.25).all()
+    assert_allclose(result.bse[: len(gls)], gls_errors, 0.1)
+
+
+@pytest.mark.parametrize(
     ("treatments", "published"),
     [
         ("water", [-0.060]),

@@ -11,7 +11,7 @@ from ifepanel._core.typing import Array
 
 Rule: TypeAlias = Callable[[Array, Array], Array]
 
-_SCAD_SHAPE = 3.7
+_SCAD_SHAPE, _MCP_SHAPE = 3.7, 3.0
 
 
 def soft(values: Array, limits: Array) -> Array:
@@ -30,7 +30,13 @@ def scad(values: Array, limits: Array) -> Array:
     return np.where(size <= 2 * limits, soft(values, limits), outer)
 
 
-RULES: dict[str, Rule] = {"soft": soft, "hard": hard, "scad": scad}
+def mcp(values: Array, limits: Array) -> Array:
+    """Zero up to the limit, the identity beyond three times it, linear between."""
+    stretched = soft(values, limits) * _MCP_SHAPE / (_MCP_SHAPE - 1)
+    return np.where(np.abs(values) > _MCP_SHAPE * limits, values, stretched)
+
+
+RULES: dict[str, Rule] = {"soft": soft, "hard": hard, "scad": scad, "mcp": mcp}
 
 
 def read_constant(given: object) -> float | None:
@@ -58,7 +64,11 @@ def held_out_blocks(n_periods: int) -> list[Array]:
 
 
 def cross_validate(
-    resid: Array, levels: Array, rule: Rule, clusters: Array | None = None
+    resid: Array,
+    levels: Array,
+    rule: Rule,
+    clusters: Array | None = None,
+    adaptive: bool = True,
 ) -> int:
     """The position of the level that best predicts held-out covariances.
 
@@ -75,6 +85,8 @@ def cross_validate(
         products = resid[:, periods] @ resid[:, periods].T
         training = (total - products) / (n_periods - len(periods))
         deviations = np.sqrt(np.abs(np.diag(training)))
+        if not adaptive:
+            deviations[:] = math.sqrt(np.mean(deviations**2))
         values, targets = training[pairs], products[pairs] / len(periods)
         scales = np.outer(deviations, deviations)[pairs]
         # Each loss is counted from that of the diagonal matrix. An entry that one

@@ -8,11 +8,13 @@ import numpy as np
 
 from ifepanel._core.checks import check_flag, choose
 from ifepanel._core.linalg import combine
+from ifepanel._core.options import refuse_without
 from ifepanel._core.scores import Scores
 from ifepanel._core.typing import Array
 from ifepanel._covariance.base import Estimate, ScoreCovariance
 from ifepanel._covariance.context import Context
 from ifepanel._covariance.fixed_smoothing import FixedSmoothing, mean_weight, squared
+from ifepanel._covariance.plugin.lattice import Lattice
 from ifepanel._covariance.plugin.models import (
     PANEL_MODELS,
     SERIAL_MODEL,
@@ -71,6 +73,12 @@ class PanelHAC(ScoreCovariance):
         entities in ten at least three neighbours.
     restriction : str or array, optional
         Tune for these coefficients or combinations of them, not for all the slopes.
+    lattice : (int, int), optional
+        The sides of a lattice with unit spacing that the entities fill. The closed
+        forms (1.24) to (1.29) and Theorem 6 as printed then replace counting pairs.
+    lattice_rule : {"text", "tables"}
+        "tables" averages the spatial kernel along a line, for a constant of 0.270
+        where the text has 0.092. It is a guess about the code behind the thesis.
 
     Examples
     --------
@@ -97,6 +105,8 @@ class PanelHAC(ScoreCovariance):
     plugin_model: str = _DEFAULT_MODEL
     neighbor_distance: float | None = None
     restriction: Any = None
+    lattice: Any = None
+    lattice_rule: str = "text"
 
     def _ignores_serial(self, scores: Scores) -> bool:
         return self.time_bandwidth == 0
@@ -108,16 +118,21 @@ class PanelHAC(ScoreCovariance):
     def estimate(self, fit: Scores, context: Context) -> Estimate:
         metric, kernel = metric_for(fit, self.distance), get_kernel(self.kernel)
         fixed_b = check_flag("fixed_b", self.fixed_b)
-        influence = fit.influence()
+        influence, lattice = fit.influence(), None
+        if self.lattice is not None:
+            lattice = Lattice.read(self.lattice, self.lattice_rule, metric, kernel)
+        elif self.lattice_rule != "text":
+            refuse_without("lattice", lattice_rule=self.lattice_rule)
         tested = context._tested if self.restriction is None else self.restriction
         widths, options, notes = self._bandwidths(
-            fit, metric, kernel, influence, tested
+            fit, metric, kernel, influence, tested, lattice
         )
         smoothers = _smoothers(fit, metric, kernel, widths)
         cov = weighted_products(influence, *smoothers)
         automatic = read_bandwidth("bandwidth", self.bandwidth) is None
         if (
             automatic
+            and lattice is None
             and (cov.diagonal()[fit._slopes] < 0).any()
             and metric.size <= _MOST_DENSE
         ):
@@ -131,7 +146,9 @@ class PanelHAC(ScoreCovariance):
         cov, repairs = repair(fit, cov)
         notes += reach_notes(metric, kernel, widths.space)
         reference = None
-        if fixed_b:
+        if fixed_b and lattice is not None:
+            reference = lattice.fixed_smoothing(kernel, *widths, fit.shape[1])
+        elif fixed_b:
             reference = FixedSmoothing(
                 mean_weight(fit.observed, *smoothers),
                 mean_weight(
@@ -139,6 +156,7 @@ class PanelHAC(ScoreCovariance):
                     *_smoothers(fit, metric, squared(kernel), widths),
                 ),
             )
+        if reference is not None:
             notes.append(reference.describe())
         details = {
             "Distance": metric.name,
@@ -162,6 +180,7 @@ class PanelHAC(ScoreCovariance):
         kernel: Kernel,
         influence: Array,
         tested: Array,
+        lattice: Lattice | None,
     ) -> tuple[Bandwidths, dict[str, Any], list[str]]:
         space = read_bandwidth("bandwidth", self.bandwidth)
         check_informative(metric, space)
@@ -190,6 +209,7 @@ class PanelHAC(ScoreCovariance):
             model,
             bandwidth=space,
             time_bandwidth=time,
+            lattice=lattice,
         )
         chosen = "the bandwidth in " + ("space" if space is None else "time")
         chosen = "both bandwidths" if space is None and time is None else chosen

@@ -84,14 +84,24 @@ def _pc(number: int) -> Criterion:
     return lambda e: _least(e.mean_squares + e.noise * _penalty(e, number))
 
 
-def _bic3(evidence: Evidence) -> tuple[Array, int]:
+def _parameter_penalty(evidence: Evidence) -> Array:
     (n, t), counts = evidence.shape, evidence.counts
-    penalty = counts * (n + t - counts) * math.log(n * t) / (n * t * evidence.observed)
-    return _least(evidence.mean_squares + evidence.noise * penalty)
+    rate = math.log(n * t) / (n * t * evidence.observed)
+    return np.asarray(counts * (n + t - counts) * rate)
+
+
+def _bic3(evidence: Evidence) -> tuple[Array, int]:
+    """Bai and Ng's (2002) BIC3, which is CP in Bai (2009)."""
+    return _least(evidence.mean_squares + evidence.noise * _parameter_penalty(evidence))
+
+
+def _bai(evidence: Evidence) -> tuple[Array, int]:
+    """IC in Bai (2009)."""
+    return _least(np.log(evidence.mean_squares + 1e-300) + _parameter_penalty(evidence))
 
 
 def _ratio(growth: bool) -> Criterion:
-    """Ahn and Horenstein (2013), with their mock eigenvalue so that 0 can win."""
+    """Ahn and Horenstein (2013), whose added zeroth eigenvalue allows no factors."""
 
     def criterion(evidence: Evidence) -> tuple[Array, int]:
         values = np.maximum(evidence.eigenvalues, 1e-30 * evidence.eigenvalues[0])
@@ -131,4 +141,5 @@ CRITERIA: dict[str, Criterion] = {
     "er": _ratio(growth=False),
     "gr": _ratio(growth=True),
     "ed": _edge_distribution,
+    "bai": _bai,
 }

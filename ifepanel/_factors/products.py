@@ -133,7 +133,8 @@ class DataProducts(Products):
 class SignFlipProducts(DataProducts):
     """Bootstrap outcomes L F' + E diag(signs) M, none of which is ever stored.
 
-    ``stack[0]`` is E, and M projects off the orthonormal ``known_factors``.
+    ``stack[0]`` is E, the signs can be any multipliers, and M projects off the
+    orthonormal ``known_factors``.
     """
 
     def __init__(
@@ -157,6 +158,7 @@ class SignFlipProducts(DataProducts):
         self._inners = np.tile(self._inner, (len(signs), 1, 1))
         self._inners[:, 0, 1:] = self._inners[:, 1:, 0] = with_regressors
         self._inners[:, 0, 0] += np.sum(loadings**2)
+        self._inners[:, 0, 0] += (signs**2 - 1) @ np.einsum("nt,nt->t", resid, resid)
         self._inners[:, 0, 0] -= np.sum(flipped_known**2, axis=(0, 2))
 
     def inner(self, members: Array) -> Array:

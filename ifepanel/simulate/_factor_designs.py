@@ -224,12 +224,13 @@ def bai_liao(
     *,
     serial: float = 0.0,
     weak_factors: int = 0,
+    heteroskedasticity: float = math.sqrt(3),
     rng: Seed = None,
 ) -> Sample:
     """The designs of Bai and Liao (2017, section 5): two factors and a slope of 1.
 
     Errors have a banded correlation matrix, and standard deviations that are uniform
-    up to sqrt(3). The defaults give the paper's Table 1.
+    from zero. The defaults give the paper's Table 1.
 
     Parameters
     ----------
@@ -237,6 +238,8 @@ def bai_liao(
         The errors' AR(1) coefficient: 0.7 in Table 2.
     weak_factors : {0, 1, 2}
         How many factors have loadings of variance 0.01, as in Table 3.
+    heteroskedasticity : float
+        The paper's m: the largest standard deviation of an entity's errors.
     rng : int or Generator, optional
 
     Examples
@@ -258,7 +261,8 @@ def bai_liao(
         mixing += np.diag(
             generator.normal(0, math.sqrt(5), n_entities - offset), -offset
         )
-    deviations = generator.uniform(0, math.sqrt(3), n_entities)
+    largest = check_number("heteroskedasticity", heteroskedasticity, 0, 1e6)
+    deviations = generator.uniform(0, largest, n_entities)
     mixing *= (deviations / np.linalg.norm(mixing, axis=1))[:, None]
     x = (loadings * [2.5, -0.2]) @ factors.T - 1
     x += generator.standard_normal(x.shape)

@@ -2,15 +2,17 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, sparse
+from scipy import optimize, sparse, stats
 from scipy.spatial.distance import cdist
 
+from ifepanel import distance, simulate
 from ifepanel._covariance.plugin import rule as plugin
 from ifepanel._covariance.plugin.models import (
     PANEL_MODELS,
     SPATIAL_MODELS,
     Contiguity,
     ScoreDynamics,
+    cross_moments,
     fit_model,
     implied_moments,
     previous_period,
@@ -269,3 +271,60 @@ def test_patches_stand_in_for_a_large_sample(kind, monkeypatch):
     for rows, within in geometry.patches(metric):
         np.testing.assert_array_equal(within, everyone[np.ix_(rows, rows)])
     assert choose() == pytest.approx(whole, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("rule", "constant"), [("text", 0.0920), ("tables", 151 / 560)]
+)
+def test_the_closed_forms_and_theorem_6_as_printed(rule, constant):
+    model = simulate.kim_panel(49, 15, theta=0.6, serial=0.6, rng=0).model()
+    grid, times = distance.euclidean(["row", "column"]), np.arange(15)
+    options = {"distance": grid, "lattice": (7, 7), "lattice_rule": rule}
+    result = model.fit("phac", **options)
+    x = model.exog.reshape(49, 15)
+    x = x - x.mean(axis=0) - x.mean(axis=1, keepdims=True) + x.mean()
+    parts = [Contiguity.build(np.arange(49), cdist(lattice(7), lattice(7)), 1, 2)]
+    fitted = fit_model(
+        SIMULTANEOUS, x * result.resid.unstack().to_numpy(), times, parts
+    )
+    total, *biases = implied_moments(fitted, parts, 15, 2)
+    space, time = np.square(biases) / [2, 1]
+    common = 8 * 36 * 49 * 15 / (2 * np.pi * constant * 151 / 560 * 2 * total**2)
+    expected = np.array(
+        [
+            (common * space) ** (1 / 7) * (space / time) ** (1 / 28),
+            (common * time) ** (1 / 7) * (time / space) ** (2 / 28),
+        ]
+    )
+    flat = model.fit("phac", kernel="rectangular", **options)
+    for found, ratios in ((result, 1), (flat, [constant**0.5, 151 / 560])):
+        widths = [found.cov_kwds[k] for k in ("bandwidth", "time_bandwidth")]
+        np.testing.assert_allclose(widths, expected * ratios, 2e-3)
+    share = 2 * np.pi * (widths[0] / 7) ** 2 * widths[1] / 15
+    critical = np.sqrt(1 + share) * stats.t.isf(0.025, max(5, int(1 / share)))
+    assert np.ptp(flat.conf_int().to_numpy()) == pytest.approx(
+        2 * critical * flat.bse["x"]
+    )
+    with pytest.raises(ValueError, match="needs 56 entities"):
+        model.fit("phac", distance=grid, lattice=(7, 8))
+
+
+def test_cross_moments_are_dense_sums():
+    distances, model = cdist(lattice(6), lattice(6)), SPATIAL_MODELS["arma"]
+    parts, weights = (
+        [Contiguity.build(np.arange(36), distances, 1, 2)],
+        row_standardised(distances, 1),
+    )
+    scores = (
+        (np.eye(36) + weights)
+        @ np.random.default_rng(0).normal(size=(36, 2))
+        @ [[1, 1], [0, 2]]
+    )
+    fits = [fit_model(model, v[:, None], np.zeros(1), parts) for v in scores.T]
+    first, second = (response_matrix(fitted, weights, 1) for fitted in fits)
+    shocks = np.linalg.solve(first, scores[:, 0]) @ np.linalg.solve(
+        second, scores[:, 1]
+    )
+    cov = shocks * first @ second.T
+    found = [part[0, 1] for part in cross_moments(model, scores, parts, 2)]
+    np.testing.assert_allclose(found, [cov.sum(), np.sum(cov * distances**2)], 1e-4)

@@ -109,3 +109,9 @@ def test_a_failed_replication_stops_the_run_or_is_counted():
     assert 0 < table["failed"].item() == 10 - table["reps"].item()
     with pytest.raises(TypeError, match=r"must return ifepanel\.simulate\.Sample"):
         simulate.monte_carlo(lambda rng: DESIGN().data, {"a": {}}, 2)
+
+
+def test_the_heteroskedasticity_of_bai_and_liao():
+    errors = simulate.bai_liao(400, 2, heteroskedasticity=5, rng=0).truth["error_cov"]
+    deviations = np.sqrt(np.diag(errors))
+    assert 4.9 < deviations.max() < 5 and abs(deviations.mean() - 2.5) < 0.25

@@ -195,6 +195,29 @@ def implied_moments(
     return Moments(*sums)
 
 
+def cross_moments(
+    model: ScoreModel, scores: Array, parts: Sequence[Contiguity], exponent: int
+) -> tuple[Array, Array]:
+    """The matrices g and g^(q) of (A.11), for the (N, K) scores of a cross-section."""
+    idle = ScoreDynamics(0, 0, 0, 0)
+    fits = [
+        fit_model(model, v[:, None] / np.abs(v).max(), np.zeros(1), parts)
+        if v.any()
+        else idle
+        for v in scores.T
+    ]
+    _, _, spatial, moving = np.transpose(fits)
+    shocks, sums = [], np.zeros((2, len(fits), len(fits)))
+    for part in parts:
+        roots = part.roots[:, None]
+        responses = (1 + moving * roots) / (1 - spatial * roots)
+        shocks.append(part.vectors @ (part.inverse @ scores[part.rows] / responses))
+        on_total = part.inverse.T @ (responses * part.vectors.sum(axis=0)[:, None])
+        sums += on_total.T @ on_total, responses.T @ part.distance_form @ responses
+    total, by_distance = sums * (np.vstack(shocks).T @ np.vstack(shocks))
+    return total, by_distance
+
+
 def serial_moments(scores: Array, times: Array, exponent: int) -> Moments:
     """The moments of one AR(1), fitted to all the rows of ``scores``."""
     before = previous_period(scores, times)

@@ -20,6 +20,7 @@ from ifepanel._core.cells import typical_step
 from ifepanel._core.checks import check_number
 from ifepanel._core.linalg import group_sums
 from ifepanel._core.typing import Array
+from ifepanel._covariance.plugin.lattice import BALLS, DIMENSIONS, Lattice
 from ifepanel._covariance.plugin.models import (
     Contiguity,
     ScoreModel,
@@ -181,6 +182,30 @@ def _search(axes: list[_Axis], kernel: Kernel, bias_factor: int) -> Bandwidths:
     )
 
 
+def _closed_form(
+    axes: list[_Axis], kernel: Kernel, bias_factor: int, lattice: Lattice
+) -> Bandwidths:
+    """(1.24) to (1.26), (1.28) and (1.29): the same loss, with l = alpha d^eta."""
+    target = curvature(kernel)
+    power, variance, order, scales = 2 * target.exponent, 2.0, 1.0, {}
+    for k, (axis, dimension) in enumerate(zip(axes, DIMENSIONS, strict=True)):
+        if axis.fixed is not None:
+            variance *= axis.spacing.mean_square(kernel, axis.fixed)
+            continue
+        bias = bias_factor * target.constant**2 * max(axis.bias, 1e-100)
+        scales[k] = (power * bias / dimension) ** (1 / power)
+        share = BALLS[k] * lattice.mean_square(target.kernel, k) / axis.spacing.size
+        variance *= share * scales[k] ** dimension
+        order += dimension / power
+    widths = [axis.fixed or 0.0 for axis in axes]
+    for k, scale in scales.items():
+        ratio = lattice.mean_square(target.kernel, k) / lattice.mean_square(kernel, k)
+        widths[k] = (
+            scale / variance ** (1 / order / power) * ratio ** (1 / DIMENSIONS[k])
+        )
+    return Bandwidths(*widths)
+
+
 def _around(grid: Array, best: int) -> Array:
     """A finer grid about the best point, which it keeps."""
     if len(grid) == 1:
@@ -199,6 +224,7 @@ def choose_bandwidths(
     *,
     bandwidth: float | None = None,
     time_bandwidth: float | None = None,
+    lattice: Lattice | None = None,
 ) -> Bandwidths:
     """Fill in the bandwidths that are None.
 
@@ -235,8 +261,16 @@ def choose_bandwidths(
             biases[1] * typical_step(times) ** (2 * exponent),
         ),
     ]
-    one_kernel = any(axis.fixed in (0, math.inf) for axis in axes)
-    return _search(axes, kernel, 1 if one_kernel else 2)
+    factor = 1 if any(axis.fixed in (0, math.inf) for axis in axes) else 2
+    if lattice is not None:
+        return _closed_form(axes, kernel, factor, lattice)
+    return _search(axes, kernel, factor)
+
+
+def spatial_bandwidth(bias: float, layout: Neighbourhood, kernel: Kernel) -> float:
+    """(A.12) for a cross-section, given its B_11."""
+    once = _Axis(Spacing.of_periods(np.zeros(1)), math.inf, 0.0)
+    return _search([_Axis(layout.spacing, None, bias), once], kernel, 1).space
 
 
 def _scaled(influence: Array) -> list[Array]:

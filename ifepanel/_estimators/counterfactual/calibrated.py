@@ -16,8 +16,8 @@ from ifepanel._core.linalg import gram
 from ifepanel._core.parallel import batches
 from ifepanel._core.typing import Array
 from ifepanel._estimators.counterfactual.estimands import (
+    EffectPrecision,
     Estimand,
-    Precision,
     Shares,
     products,
 )
@@ -131,7 +131,9 @@ class Calibration:
                 cov += np.bincount(pairs % count, np.sum(means**2, axis=1), count)
         return cov / self.each
 
-    def precision(self, estimand: Estimand, with_slopes: bool = False) -> Precision:
+    def precision(
+        self, estimand: Estimand, with_slopes: bool = False
+    ) -> EffectPrecision:
         """``with_slopes`` appends the regressors' coefficients."""
         linear, joint, study = self.linear, estimand.joint, self.fit.study
         shares = Shares(estimand, self.fit)
@@ -165,4 +167,4 @@ class Calibration:
         sizes = [share * (p.diagonal() if joint else p) for p, share, _ in parts]
         total = np.maximum(sum(sizes), 1e-300)
         doubt = sum((s / total) ** 2 / p[2] for s, p in zip(sizes, parts, strict=True))
-        return Precision(cov, 1 / np.maximum(doubt, 1e-12))
+        return EffectPrecision(cov, 1 / np.maximum(doubt, 1e-12))

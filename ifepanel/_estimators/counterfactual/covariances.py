@@ -19,8 +19,8 @@ from ifepanel._covariance.resampled import usable_draws
 from ifepanel._estimators.counterfactual import redraws
 from ifepanel._estimators.counterfactual.calibrated import Calibration
 from ifepanel._estimators.counterfactual.estimands import (
+    EffectPrecision,
     Estimand,
-    Precision,
     Shares,
     products,
 )
@@ -32,7 +32,7 @@ from ifepanel._resampling.runner import Run, check_reps
 from ifepanel.exceptions import InferenceWarning
 
 Estimands = Mapping[str, Estimand]
-Assessment = tuple[dict[str, Precision], list[str]]
+Assessment = tuple[dict[str, EffectPrecision], list[str]]
 
 MANY_TREATED = 10
 _DRAWS_A_TASK = 10
@@ -114,7 +114,7 @@ class _Redrawn(GapsCovariance):
     def _from_draws(
         self,
         estimands: Estimands,
-        draws: list[redraws.Draw | str],
+        draws: list[redraws.Redraw | str],
         divisor: Callable[[Array], Array],
     ) -> Assessment:
         """``divisor`` of the sum of squares, given how many draws have that mean."""
@@ -127,12 +127,12 @@ class _Redrawn(GapsCovariance):
             shifts = np.nan_to_num(values - centre)
             shifts /= np.sqrt(divisor(np.where(counts > 1, counts, np.nan)))
             df = np.full(len(values), np.inf)
-            found[name] = Precision(products(shifts, shifts, estimand.joint), df)
+            found[name] = EffectPrecision(products(shifts, shifts, estimand.joint), df)
         return found, notes
 
     def _draws(
         self, one: redraws.Drawer, reps: int, run: Run, estimands: Estimands
-    ) -> list[redraws.Draw | str]:
+    ) -> list[redraws.Redraw | str]:
         size = sum(len(estimand.labels) for estimand in estimands.values())
         check_memory(3.0 * reps * size, f"Keeping {reps:,} draws", "Lower reps.")
         task = partial(redraws.batch_of, one)

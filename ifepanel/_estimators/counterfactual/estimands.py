@@ -98,7 +98,7 @@ class Shares:
         return np.where(alone, overall, deviations / np.sqrt(kept + alone))
 
 
-class Precision(NamedTuple):
+class EffectPrecision(NamedTuple):
     """A covariance, or only variances, and each mean's degrees of freedom."""
 
     cov: Array

@@ -17,8 +17,8 @@ from ifepanel._estimators.counterfactual.imputation import (
 from ifepanel._estimators.counterfactual.scores import ATT
 from ifepanel._resampling.runner import Batch
 
-Draw: TypeAlias = dict[str, Array]
-Drawer: TypeAlias = Callable[[np.random.Generator], Draw]
+Redraw: TypeAlias = dict[str, Array]
+Drawer: TypeAlias = Callable[[np.random.Generator], Redraw]
 
 
 def _imputed(study: Study, like: Imputation, positions: Array) -> Imputation:
@@ -30,21 +30,21 @@ def _imputed(study: Study, like: Imputation, positions: Array) -> Imputation:
     return fit
 
 
-def _means(fit: Imputation, estimands: Mapping[str, Estimand], at: Array) -> Draw:
+def _means(fit: Imputation, estimands: Mapping[str, Estimand], at: Array) -> Redraw:
     draw = {name: e.of_entities(at).means(fit) for name, e in estimands.items()}
     return draw | {ATT: np.append(draw[ATT], fit.slopes)}
 
 
-def _refit(fit: Imputation, estimands: Mapping[str, Estimand], at: Array) -> Draw:
+def _refit(fit: Imputation, estimands: Mapping[str, Estimand], at: Array) -> Redraw:
     return _means(_imputed(fit.study.of_entities(at), fit, at), estimands, at)
 
 
-def batch_of(one: Drawer, batch: Batch) -> list[Draw | str]:
+def batch_of(one: Drawer, batch: Batch) -> list[Redraw | str]:
     rng = np.random.default_rng(batch.seed)
     return [_or_cause(one, rng) for _ in range(batch.size)]
 
 
-def _or_cause(function: Callable[..., Draw], *arguments: object) -> Draw | str:
+def _or_cause(function: Callable[..., Redraw], *arguments: object) -> Redraw | str:
     try:
         return function(*arguments)
     except ValueError as error:
@@ -53,7 +53,7 @@ def _or_cause(function: Callable[..., Draw], *arguments: object) -> Draw | str:
 
 def without_entity(
     fit: Imputation, estimands: Mapping[str, Estimand], entity: int
-) -> Draw | str:
+) -> Redraw | str:
     others = np.delete(np.arange(len(fit.gaps)), entity)
     return _or_cause(_refit, fit, estimands, others)
 
@@ -71,7 +71,7 @@ def resampled(
     estimands: Mapping[str, Estimand],
     groups: list[Array],
     rng: np.random.Generator,
-) -> Draw:
+) -> Redraw:
     drawn = np.concatenate([rng.choice(group, len(group)) for group in groups])
     return _refit(fit, estimands, drawn)
 
@@ -102,7 +102,7 @@ class XuScheme:
         )
         return float(np.sqrt(treated / others))
 
-    def prediction_error(self, rng: np.random.Generator) -> Draw:
+    def prediction_error(self, rng: np.random.Generator) -> Redraw:
         """A control's residuals, given a fit on a resample of the other controls."""
         count = len(self.controls)
         spare, drawn = rng.integers(count), rng.integers(count - 1, size=count - 1)
@@ -111,7 +111,7 @@ class XuScheme:
         refit = _imputed(study, self.fit, at)
         return {"path": bridged(refit.gaps[:1], refit.weights[:1] > 0)[0]}
 
-    def draw(self, prediction_errors: Array, rng: np.random.Generator) -> Draw:
+    def draw(self, prediction_errors: Array, rng: np.random.Generator) -> Redraw:
         at = np.append(self.subjects, rng.choice(self.controls, len(self.controls)))
         errors = [
             rng.choice(prediction_errors, len(self.subjects)),

@@ -7,13 +7,15 @@ from scipy import stats
 from ifepanel._core.checks import check_probability
 from ifepanel._core.linalg import square_root
 from ifepanel._core.typing import Array
-from ifepanel._estimators.counterfactual.estimands import Estimand, Precision
+from ifepanel._estimators.counterfactual.estimands import EffectPrecision, Estimand
 from ifepanel._estimators.counterfactual.imputation import Imputation
 
 _BAND_DRAWS = 20_000
 
 
-def figures(fit: Imputation, estimand: Estimand, precision: Precision) -> pd.DataFrame:
+def figures(
+    fit: Imputation, estimand: Estimand, precision: EffectPrecision
+) -> pd.DataFrame:
     """What a table at any level is made from."""
     means, errors = estimand.means(fit), precision.errors
     # A mean that no draw can move, such as a lone entity's, has no error to report.

@@ -1,5 +1,6 @@
 """Where each row of a result fitted elsewhere lies."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from ifepanel._core.checks import listing, suggestion, warn
 from ifepanel._core.typing import Array
 from ifepanel._data.distances import point_metric, resolve_distance
 from ifepanel._data.matching import as_index, as_numbers, locate
-from ifepanel._estimators.external.hosts import HostRows
+from ifepanel._estimators.external.hosts.base import HostRows
 from ifepanel._space.geometry import distinct_places
 from ifepanel._space.metrics import Metric
 from ifepanel.distance import Euclidean, GreatCircle
@@ -28,17 +29,60 @@ def locate_rows(rows: HostRows, distance: Any, entity: Any) -> tuple[Metric, Arr
             "returns."
         )
     if entity is not None and rows.is_panel:
-        raise ValueError("A PanelOLS result knows its entities; leave out entity=.")
+        raise ValueError("A panel result knows its entities; leave out entity=.")
+    if rows.renumbered:
+        rows, distance, entity = _without_labels(rows, distance, entity)
     if entity is None and _is_by_row(rows, distance):
         _check_labels_are_rows(rows, distance)
     is_points = isinstance(distance, Euclidean | GreatCircle)
-    if is_points and entity is None and _is_by_row(rows, distance):
-        metric: Metric = point_metric(distance, _points(rows, distance), rows.labels)
+    if rows.locate is not None:
+        metric, codes = rows.locate(distance)
+    elif is_points and entity is None and _is_by_row(rows, distance):
+        metric = point_metric(distance, _points(rows, distance), rows.labels)
         codes = np.arange(metric.size)
     else:
         metric, codes = _by_entity(rows, distance, entity)
     metric, places = distinct_places(metric)
     return metric, places[codes]
+
+
+def _without_labels(
+    rows: HostRows, distance: Any, entity: Any
+) -> tuple[HostRows, Any, Any]:
+    """Labelled values are read from the model's own columns, or must be numbered."""
+    assert rows.table is not None
+    table = rows.table
+
+    def is_own(values: Any, names: list[Any]) -> bool:
+        if not set(names) <= set(table.columns) or len(values) != rows.n_supplied:
+            return False
+        kept = np.asarray(values)[rows.positions].reshape(len(table), -1)
+        if not np.array_equal(kept, table[names].to_numpy()):
+            raise ValueError(
+                f"{listing(names)} is not in the order of the model's data, and "
+                "pyfixest keeps no labels to match. Give the column names alone."
+            )
+        return True
+
+    if isinstance(entity, pd.Series) and is_own(entity, [entity.name]):
+        entity = entity.name
+    labels = getattr(entity, "index", None) if isinstance(entity, pd.Series) else None
+    if entity is None:
+        values = getattr(distance, "values", None)
+        given = isinstance(distance, Euclidean | GreatCircle) and values is not None
+        if given and is_own(values, list(distance.columns)):
+            distance = replace(distance, values=None, labels=None)
+        labels = _labels(distance)
+    if labels is not None and not as_index(labels).equals(
+        pd.RangeIndex(rows.n_supplied)
+    ):
+        raise ValueError(
+            "pyfixest forgets the data's index, so labelled rows cannot be matched. "
+            "Name the coordinates' columns, as in distance.euclidean(['x', 'y']), or "
+            "name the column of locations with entity=."
+        )
+    by_name = isinstance(entity, str) or getattr(distance, "values", 0) is None
+    return replace(rows, labelled=by_name or labels is not None), distance, entity
 
 
 def _labels(distance: Any) -> Any:
@@ -117,8 +161,9 @@ def _column(rows: HostRows, name: str) -> Array:
         return np.asarray(rows.labels.get_level_values(name))
     known = [] if table is None else [str(column) for column in table.columns]
     raise ValueError(
-        f"The fitted model holds no column {name!r}.{suggestion(name, known)} Only a "
-        "statsmodels formula keeps the whole table; otherwise pass the column itself."
+        f"The fitted model holds no column {name!r}.{suggestion(name, known)} Only "
+        "pyfixest and a statsmodels formula keep the whole table; otherwise pass the "
+        "column itself."
     )
 
 

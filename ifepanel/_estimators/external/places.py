@@ -1,5 +1,6 @@
 """The spatial HAC covariance (A.7) of Kim (2011), from each row's influence."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,10 +33,24 @@ class PlaceWeights:
         stack = sums.transpose(*range(1, sums.ndim), 0)[..., None]
         return weighted_products(stack, self.across)
 
-    def covariance(self, influence: Array) -> tuple[Array, bool]:
+    def by_element(
+        self, influence: Array, widths: Array, smoother: Callable[[float], Smoother]
+    ) -> Array:
+        """The unrepaired covariance, with a bandwidth for each element."""
+        sums, cov = group_sums(self.places, influence), np.empty(widths.shape)
+        for r, s in zip(*np.triu_indices(len(cov)), strict=True):
+            cov[r, s] = cov[s, r] = (
+                sums[:, r] @ smoother(widths[r, s])(sums[:, [s]])[:, 0]
+            )
+        return cov
+
+    def covariance(
+        self, influence: Array, raw: Array | None = None
+    ) -> tuple[Array, bool]:
         """From (row, K) influences; and whether it needed repair."""
+        raw = self._raw(influence) if raw is None else raw
         variance = np.sum(influence**2 / np.maximum(self.bread.diagonal(), 1e-300))
-        return repair_in_turn(self._raw(influence), self.bread, self.slopes, variance)
+        return repair_in_turn(raw, self.bread, self.slopes, variance)
 
     def drawn_covariances(self, influence: Array) -> Array:
         """From (row, draw, K) influences."""

@@ -13,7 +13,7 @@ from ifepanel._base.results import Report, ReportedResults
 from ifepanel._base.saving import Saveable
 from ifepanel._core.typing import Array
 from ifepanel._covariance.reference import Reference
-from ifepanel._estimators.external.hosts import Host
+from ifepanel._estimators.external.hosts.base import Host
 
 # What the covariance does not affect, and so can be read from the original result.
 _SHARED = frozenset(
@@ -91,7 +91,7 @@ class SpatialHACResults(ReportedResults, kind="SpatialHACResults"):
             cov=cov,
             reference=reference,
             method=host.name,
-            nobs=len(host.scores),
+            nobs=len(host.influence),
             df_model=len(names) - (host.constant is not None),
             df_resid=round(host.df_resid),
             converged=bool(getattr(original, "converged", True)),
@@ -150,8 +150,14 @@ class SpatialHACResults(ReportedResults, kind="SpatialHACResults"):
         return self._original("predict").predict(*args, **kwargs)
 
     def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
-        """Marginal effects of a logit, probit or GLM, with spatial HAC errors."""
-        twin = copy.copy(self._original("get_margeff")._results)
+        """Marginal effects of a statsmodels model, with spatial HAC errors."""
+        twin = copy.copy(getattr(self._original("get_margeff"), "_results", None))
+        if not hasattr(twin, "get_margeff"):
+            raise TypeError(
+                "get_margeff needs a statsmodels result that has it. For ifepanel's "
+                "models, pass cov_type='phac' to fit and ask that result."
+            )
+        assert twin is not None
         twin.cov_params_default, twin._cache = self.cov_params_default, {}
         return twin.get_margeff(*args, **kwargs)
 

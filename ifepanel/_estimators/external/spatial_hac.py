@@ -1,6 +1,7 @@
-"""Spatial HAC inference for a result fitted by statsmodels or linearmodels."""
+"""Spatial HAC inference for any fitted result."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,28 +11,22 @@ from ifepanel._core.checks import (
     check_flag,
     choose,
     listing,
-    suggestion,
     warn,
 )
-from ifepanel._core.linalg import group_sums
 from ifepanel._core.options import refuse_without
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
-from ifepanel._covariance.plugin.models import SPATIAL_MODELS
 from ifepanel._covariance.plugin.rule import (
-    QUEEN_NEIGHBOURS,
-    Neighbourhood,
-    choose_bandwidths,
-    describe_rule,
     read_bandwidth,
-    read_neighbor_distance,
 )
 from ifepanel._covariance.reference import Reference
 from ifepanel._covariance.sandwich import REPAIRED
 from ifepanel._estimators.external.bootstrap import SCHEMES, draw
-from ifepanel._estimators.external.hosts import Host, read_host
+from ifepanel._estimators.external.hosts import read_host
+from ifepanel._estimators.external.hosts.base import Host
 from ifepanel._estimators.external.locations import locate_rows
 from ifepanel._estimators.external.places import PlaceWeights
 from ifepanel._estimators.external.results import SpatialHACResults
+from ifepanel._estimators.external.tuning import PlugIn
 from ifepanel._resampling.runner import Run, check_reps
 from ifepanel._space.geometry import across_places
 from ifepanel._space.kernels import KernelLike, get_kernel
@@ -50,6 +45,7 @@ def spatial_hac(
     *,
     entity: Any = None,
     target: str | list[str] | None = None,
+    loss: Any = None,
     plugin_model: str | None = None,
     neighbor_distance: float | None = None,
     debiased: bool = False,
@@ -68,15 +64,16 @@ def spatial_hac(
     Parameters
     ----------
     results : fitted result
-        Of statsmodels' OLS, WLS, GLM, Logit or Probit, or of linearmodels' PanelOLS
-        or IV2SLS. It is not changed.
+        Of least squares, maximum likelihood, IV or GMM in ifepanel, statsmodels,
+        linearmodels or pyfixest; or a :class:`SuppliedScores`. It is not changed.
     distance : DataFrame or distance object
         A square frame, or one of :mod:`ifepanel.distance`, labelled as the model's
         rows are, or by the first level of their index. Rows that the model dropped
         may be present or not. A bare array serves only beside unlabelled data, and
         then has a row for every row supplied.
-    bandwidth : float or "auto"
-        d_n, in the units of ``distance``. "auto" is the plug-in rule (A.12).
+    bandwidth : float, "auto" or "each"
+        d_n, in the units of ``distance``. "auto" is the plug-in rule (A.12), and
+        "each" applies it to every element of the covariance on its own.
     kernel : str or callable
         "rectangular", "bartlett", "parzen", "tukey-hanning", or a function of
         distance / bandwidth.
@@ -85,6 +82,9 @@ def spatial_hac(
     target : str or list of str, optional
         The coefficients whose variances the plug-in rule serves. By default, all
         but the intercept.
+    loss : DataFrame or array_like, optional
+        In place of ``target``: K x K weights on the squared errors of the covariance's
+        elements, or the thesis's whole K^2 x K^2 matrix S for their vector.
     plugin_model : {"ar", "ma", "arma"}, optional
         The spatial model that approximates the scores in the plug-in rule, fitted by
         quasi-maximum likelihood. The default is "ar".
@@ -120,15 +120,19 @@ def spatial_hac(
     (True, ['x'])
     """
     host, weights = read_host(results), get_kernel(kernel)
-    width = read_bandwidth("bandwidth", bandwidth)
+    each = isinstance(bandwidth, str) and bandwidth == "each"
+    width: Any = None if each else read_bandwidth("bandwidth", bandwidth)
     debiased, run = check_flag("debiased", debiased), Run.read(rng, n_jobs, progress)
     options: dict[str, Any] = {"distance": distance, "kernel": kernel}
     if isinstance(distance, pd.DataFrame | np.ndarray):
         options["distance"] = distance.copy()
+    if each:
+        refuse_without("one bandwidth", target=target, loss=loss, bootstrap=bootstrap)
     if width is not None:
         refuse_without(
             "bandwidth='auto'",
             target=target,
+            loss=loss,
             plugin_model=plugin_model,
             neighbor_distance=neighbor_distance,
         )
@@ -139,41 +143,35 @@ def spatial_hac(
         reps = check_reps(_DEFAULT_REPS if reps is None else reps, 19)
         if host.linear is None:
             raise ValueError(
-                f"The bootstrap is for linear models, not for a {host.name}. Leave "
-                "out bootstrap=."
+                "The bootstrap is for statsmodels' and linearmodels' plain linear "
+                f"models, not for a {host.name}. Leave out bootstrap=."
             )
     if host.df_resid <= 0:
         raise ValueError("The model fits every row exactly, so it has no variance.")
 
     metric, places = locate_rows(host.rows, distance, entity)
-    influence = host.scores @ host.bread
-    notes = ["Standard errors allow for spatial dependence (Kim 2011, ch. 2)."]
+    notes = [
+        "Standard errors allow for spatial dependence (Kim 2011, ch. 2).",
+        *host.notes,
+    ]
     if width is None:
-        options["plugin_model"] = "ar" if plugin_model is None else plugin_model
-        model = choose("plugin_model", options["plugin_model"], SPATIAL_MODELS)
-        threshold = read_neighbor_distance(neighbor_distance)
-        layout, columns = (
-            Neighbourhood(metric, QUEEN_NEIGHBOURS, threshold),
-            _targets(host, target),
+        rule = PlugIn(host, places, metric, weights, plugin_model, neighbor_distance)
+        width, chosen = rule.for_each() if each else rule.for_all(target, loss)
+        options |= chosen
+        notes.append(
+            rule.describe("each element's bandwidth" if each else "the bandwidth")
         )
-        width = choose_bandwidths(
-            group_sums(places, influence[:, columns]).T[:, :, None],
-            np.zeros(1),
-            layout,
-            weights,
-            model,
-            time_bandwidth=math.inf,
-        ).space
-        options["target"] = host.params.index[columns].tolist()
-        options["neighbor_distance"] = layout.threshold
-        notes.append(describe_rule("the bandwidth", model, layout, weights))
-
-    sandwich = PlaceWeights(
-        across_places(metric, weights, width), places, host.bread, host.slopes
+    widest = float(np.max(np.asarray(width)))
+    smoother = partial(across_places, metric, weights)
+    sandwich = PlaceWeights(smoother(widest), places, host.bread, host.slopes)
+    raw = (
+        sandwich.by_element(host.influence, width.to_numpy(), smoother)
+        if each
+        else None
     )
-    cov, indefinite = sandwich.covariance(influence)
-    notes += _cautions(host, sandwich, influence, cov, indefinite, bootstrap)
-    notes += reach_notes(metric, weights, width)
+    cov, indefinite = sandwich.covariance(host.influence, raw)
+    notes += _cautions(host, sandwich, cov, indefinite, bootstrap)
+    notes += reach_notes(metric, weights, widest)
     factor = host.small_sample_factor if debiased else 1.0
     reference = Reference.student(host.df_resid if debiased else math.inf)
     if bootstrap is not None and host.linear is not None and reps is not None:
@@ -188,36 +186,21 @@ def spatial_hac(
         "Distance": metric.name,
         "Locations": str(metric.size),
         "Kernel": weights.name,
-        "Bandwidth": f"{width:.4g}",
+        "Bandwidth": "up to " * each + f"{widest:.4g}",
     }
     return SpatialHACResults(
         results, host, factor * cov, reference, options, details, notes
     )
 
 
-def _targets(host: Host, target: Any) -> list[int]:
-    names = host.params.index.tolist()
-    if target is None:
-        return [k for k in range(len(names)) if k != host.constant] or [0]
-    wanted = list(target) if np.ndim(target) else [target]
-    for name in wanted or [target]:
-        if name not in names:
-            raise ValueError(
-                f"target {name!r} is not a coefficient."
-                f"{suggestion(name, map(str, names))} Choose from {listing(names, 12)}."
-            )
-    return [k for k, name in enumerate(names) if name in wanted]
-
-
 def _cautions(
     host: Host,
     sandwich: PlaceWeights,
-    influence: Array,
     cov: Array,
     indefinite: bool,
     bootstrap: str | None,
 ) -> list[str]:
-    notes = [REPAIRED] if indefinite else []
+    notes, influence = [REPAIRED] * indefinite, host.influence
     zero = cov.diagonal() <= 1e-10 * np.sum(influence**2, axis=0)
     cov[zero], cov[:, zero] = 0, 0
     if zero.any():

@@ -195,7 +195,7 @@ class EfficientPC(_GLSOptions, ImpliesMethod):
     threshold : float or "cv"
         The constant C. If the matrix is not positive definite, C is raised in steps
         of 0.05 until it safely is, and ``cov_kwds`` holds the value used.
-    rule : {"soft", "hard", "scad"}
+    rule : {"soft", "hard", "scad", "mcp"}
     iterate : bool or int
         False is the two-step Algorithm B. True repeats it until the coefficients
         settle (Algorithm C), and a number caps the further rounds.

@@ -34,7 +34,7 @@ class PanelIFE(PanelModel[FactorPanel], kind="PanelIFE"):
         constant is added.
     n_factors : int or str
         The number of factors, where 0 is PanelOLS; or a criterion: "ic1" to "ic3",
-        "pc1" to "pc3", "bic3", "er", "gr" or "ed".
+        "pc1" to "pc3", "bic3", "bai", "er", "gr" or "ed".
     entity_effects, time_effects : bool
     entity_trends : {0, 1, 2}
         A linear (1) or quadratic (2) trend for each entity; implies entity effects.

@@ -35,7 +35,7 @@ class _Sides(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
+class EffectDummies:
     """Rows are sorted by entity. Both codes count from zero without gaps."""
 
     entity: Array
@@ -201,12 +201,12 @@ def _scattered(sides: _Sides, weights: Array, totals: Array) -> Solver:
         dense = _dense((grid.T @ shares).toarray()[None], sides.free)
         solve = _eliminating(sides, shares, totals, lambda rest: dense(rest[None])[0])
     else:
-        iterative = _Iterative(grid[:, sides.free], shares[:, sides.free])
+        iterative = _LongSides(grid[:, sides.free], shares[:, sides.free])
         solve = _eliminating(sides, shares, totals, iterative)
     return lambda sums: solve(sums[0])[None]
 
 
-class _Iterative:
+class _LongSides:
     """Conjugate gradients are slow only on thin chains, whose factors stay sparse."""
 
     def __init__(self, grid: Any, shares: Any) -> None:

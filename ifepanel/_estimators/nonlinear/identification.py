@@ -10,7 +10,7 @@ from scipy import optimize
 from ifepanel._core.linalg import dependent_columns
 from ifepanel._core.typing import Array
 from ifepanel._estimators.nonlinear.likelihood import Maximum
-from ifepanel._estimators.nonlinear.sample import Sample
+from ifepanel._estimators.nonlinear.sample import LikelihoodSample
 
 _LEVEL_SHARE = 1e-3
 _TIE = 1e-9
@@ -29,7 +29,7 @@ class Separation(NamedTuple):
 
 
 def redundant_columns(
-    sample: Sample, noise: Array | None = None, last: Sequence[int] = ()
+    sample: LikelihoodSample, noise: Array | None = None, last: Sequence[int] = ()
 ) -> dict[int, list[int]]:
     """Columns that the effects and earlier columns reproduce.
 
@@ -68,7 +68,7 @@ def _predicted_exactly(fit: Maximum, share: float) -> Array:
     )
 
 
-def _lost_without(sample: Sample, exact: Array) -> Separation | None:
+def _lost_without(sample: LikelihoodSample, exact: Array) -> Separation | None:
     """A direction that the other rows cannot tell from zero moves only these."""
     if exact.all():
         return Separation([*range(sample.exog.shape[1])], sample.time_effects, exact)
@@ -80,7 +80,7 @@ def _lost_without(sample: Sample, exact: Array) -> Separation | None:
     return Separation([], True, exact) if sets[1] > sets[0] else None
 
 
-def _ordering_columns(sample: Sample) -> list[int]:
+def _ordering_columns(sample: LikelihoodSample) -> list[int]:
     """A smallest set of columns that separates a binary outcome; empty if none does.
 
     A combination separates if, within every entity, it is no lower on any row with
@@ -100,7 +100,7 @@ def _ordering_columns(sample: Sample) -> list[int]:
     return [int(position) for position in np.flatnonzero(used)]
 
 
-def _extremes(sample: Sample, values: Array) -> tuple[Array, Array]:
+def _extremes(sample: LikelihoodSample, values: Array) -> tuple[Array, Array]:
     """Each entity's lowest value among its ones, and highest among its zeros."""
     ones, starts = sample.outcome > 0, sample.effects.bounds[:-1]
     return (
@@ -109,7 +109,7 @@ def _extremes(sample: Sample, values: Array) -> tuple[Array, Array]:
     )
 
 
-def _overlaps(sample: Sample, values: Array) -> Array:
+def _overlaps(sample: LikelihoodSample, values: Array) -> Array:
     """By how much, beyond rounding, each entity's zeros reach above its ones."""
     lowest, highest = _extremes(sample, values)
     sizes = np.maximum.reduceat(np.abs(values), sample.effects.bounds[:-1])
@@ -117,11 +117,11 @@ def _overlaps(sample: Sample, values: Array) -> Array:
     return np.asarray(highest - lowest - _TIE * (sizes + np.median(sizes)) - 1e-14)
 
 
-def _orders(sample: Sample, values: Array) -> bool:
+def _orders(sample: LikelihoodSample, values: Array) -> bool:
     return bool(np.all(_overlaps(sample, values) <= 0))
 
 
-def _separable(sample: Sample, columns: Array) -> bool:
+def _separable(sample: LikelihoodSample, columns: Array) -> bool:
     """Solve a linear programme in the coefficients alone, by cutting planes.
 
     There is a constraint for each pair of a one and a zero within an entity. Only
@@ -149,7 +149,7 @@ def _separable(sample: Sample, columns: Array) -> bool:
     return False
 
 
-def _cut(sample: Sample, columns: Array, values: Array, entity: int) -> Array:
+def _cut(sample: LikelihoodSample, columns: Array, values: Array, entity: int) -> Array:
     """The constraint from the pair of an entity's rows that is most out of order."""
     rows = np.arange(sample.effects.bounds[entity], sample.effects.bounds[entity + 1])
     ones, zeros = rows[sample.outcome[rows] > 0], rows[sample.outcome[rows] == 0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ifepanel._core.typing import Array
 from ifepanel._estimators.nonlinear.effects import Solver
-from ifepanel._estimators.nonlinear.sample import Parameters, Sample
+from ifepanel._estimators.nonlinear.sample import LikelihoodSample, Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Information:
         )
 
 
-def diagonalize(sample: Sample, weights: Array) -> Information:
+def diagonalize(sample: LikelihoodSample, weights: Array) -> Information:
     """Diagonalize the information for given row weights; LinAlgError if singular."""
     (basis, to_coef), effects = sample.basis, sample.effects
     column = weights[:, None]
@@ -73,7 +73,7 @@ class Precision:
 
 
 def precision_at(
-    sample: Sample, estimate: Parameters, outcome: Array, observed: bool
+    sample: LikelihoodSample, estimate: Parameters, outcome: Array, observed: bool
 ) -> Precision:
     """Evaluate the scores, and the observed or expected information."""
     score, weights = sample.derivatives(sample.index(estimate), outcome, observed)

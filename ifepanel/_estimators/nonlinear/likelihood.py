@@ -7,7 +7,7 @@ import numpy as np
 from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
 from ifepanel._estimators.nonlinear.information import diagonalize
-from ifepanel._estimators.nonlinear.sample import Parameters, Sample
+from ifepanel._estimators.nonlinear.sample import LikelihoodSample, Parameters
 
 MAX_ITERATIONS = 200
 # Convergence is quadratic, so the error left is about the square of the last step.
@@ -27,7 +27,7 @@ class Maximum:
     which is how separation looks when rounding error stops the iterations.
     """
 
-    sample: Sample
+    sample: LikelihoodSample
     estimate: Parameters
     iterations: int = 0
     converged: bool = True
@@ -35,7 +35,9 @@ class Maximum:
 
 
 def maximize(
-    sample: Sample, start: Parameters | None = None, maxiter: int = MAX_ITERATIONS
+    sample: LikelihoodSample,
+    start: Parameters | None = None,
+    maxiter: int = MAX_ITERATIONS,
 ) -> Maximum:
     """Maximize the likelihood over the coefficients and the effects."""
     estimate = without_regressors(sample) if start is None else start
@@ -82,12 +84,12 @@ def maximize(
     return Maximum(sample, estimate, iterations, converged, flat)
 
 
-def _entity_means(sample: Sample, values: Array) -> Array:
+def _entity_means(sample: LikelihoodSample, values: Array) -> Array:
     by_entity, weighted = sample.effects.by_entity, sample.weighted
     return by_entity(weighted(values)) / by_entity(weighted(np.ones(len(values))))
 
 
-def without_regressors(sample: Sample) -> Parameters:
+def without_regressors(sample: LikelihoodSample) -> Parameters:
     """The estimate with entity effects alone. Only an exponential mean has offsets."""
     effects = np.zeros(sample.effects.size)
     alone = sample.family.link(_entity_means(sample, sample.outcome))
@@ -99,19 +101,19 @@ def without_regressors(sample: Sample) -> Parameters:
     return Parameters(np.zeros(sample.exog.shape[1]), effects)
 
 
-def _height(sample: Sample, index: Array) -> float:
+def _height(sample: LikelihoodSample, index: Array) -> float:
     with np.errstate(over="ignore", invalid="ignore"):
         rows = sample.family.log_likelihood(index, sample.outcome)
         return float(sample.weighted(rows).sum())
 
 
-def log_likelihood(sample: Sample, at: Parameters) -> float:
+def log_likelihood(sample: LikelihoodSample, at: Parameters) -> float:
     constant = sample.weighted(sample.family.constant_terms(sample.outcome))
     return _height(sample, sample.index(at)) + float(constant.sum())
 
 
 def _line_search(
-    sample: Sample, index: Array, step: Array, height: float
+    sample: LikelihoodSample, index: Array, step: Array, height: float
 ) -> tuple[float, float]:
     """Halve a step until the likelihood does not fall; a length of 0 if it must."""
     slack = _ROUNDING * (abs(height) + sample.entity_outcomes.sum())
@@ -135,7 +137,7 @@ def profile(fit: Maximum, coef: Array) -> Parameters:
     return Parameters(coef, found.estimate.effects)
 
 
-def profile_entities(sample: Sample, at: Parameters) -> Parameters:
+def profile_entities(sample: LikelihoodSample, at: Parameters) -> Parameters:
     """The same for the entity effects alone (A.2).
 
     Newton's method, kept inside a bracket of the root so that it cannot diverge.

@@ -15,7 +15,7 @@ from ifepanel._data.identification import redundant_error
 from ifepanel._data.rows import Rows
 from ifepanel._estimators.nonlinear.families import FAMILIES, Family
 from ifepanel._estimators.nonlinear.identification import redundant_columns
-from ifepanel._estimators.nonlinear.sample import Limits, Sample
+from ifepanel._estimators.nonlinear.sample import LikelihoodSample, Limits
 
 
 @dataclass(eq=False)
@@ -39,14 +39,14 @@ class LikelihoodPanel(Panel, kind="BinaryPanel"):
         return "whose outcome " + ("never varies" if binary else "is always zero")
 
     @cached_property
-    def _reading(self) -> tuple[Sample, Limits, Array]:
+    def _reading(self) -> tuple[LikelihoodSample, Limits, Array]:
         self.need_data("Fitting")
         rows, index = self.rows, self.rows.index
         if not len(rows.x):
             raise ValueError(
                 "The model needs at least one regressor that varies within entities."
             )
-        whole = Sample(
+        whole = LikelihoodSample(
             self.family,
             rows.y,
             rows.x.T,
@@ -71,7 +71,7 @@ class LikelihoodPanel(Panel, kind="BinaryPanel"):
         return whole.take(order), limits, order
 
     @property
-    def sample(self) -> Sample:
+    def sample(self) -> LikelihoodSample:
         return self._reading[0]
 
     @property

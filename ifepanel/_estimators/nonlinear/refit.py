@@ -9,7 +9,7 @@ from ifepanel._estimators.nonlinear.identification import (
     redundant_columns,
 )
 from ifepanel._estimators.nonlinear.likelihood import Maximum, maximize
-from ifepanel._estimators.nonlinear.sample import Parameters, Sample
+from ifepanel._estimators.nonlinear.sample import LikelihoodSample, Parameters
 
 
 class NoEstimateError(Exception):
@@ -20,7 +20,7 @@ class NoEstimateError(Exception):
         self.cause, self.columns = cause, columns
 
 
-def refit(fit: Maximum, sample: Sample) -> Parameters:
+def refit(fit: Maximum, sample: LikelihoodSample) -> Parameters:
     """Estimate from some of the fit's rows, in the layout of its estimate.
 
     An effect without a finite estimate is -inf, so its rows add nothing to averages.

@@ -9,7 +9,7 @@ import numpy as np
 
 from ifepanel._core.linalg import invert_triangular, triangular_factor
 from ifepanel._core.typing import Array
-from ifepanel._estimators.nonlinear.effects import Effects
+from ifepanel._estimators.nonlinear.effects import EffectDummies
 from ifepanel._estimators.nonlinear.families import Family
 
 
@@ -40,7 +40,7 @@ class Limits(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class LikelihoodSample:
     """Rows, sorted by entity and then by period.
 
     Attributes
@@ -71,9 +71,9 @@ class Sample:
         return np.append(entities, periods & self.time_effects)
 
     @cached_property
-    def effects(self) -> Effects:
+    def effects(self) -> EffectDummies:
         entities, periods = np.split(self.present, [self.shape[0]])
-        return Effects(
+        return EffectDummies(
             (np.cumsum(entities) - 1)[self.entity],
             (np.cumsum(periods) - 1)[self.period] if self.time_effects else None,
         )
@@ -126,7 +126,7 @@ class Sample:
         to_coef = invert_triangular(self.triangle) * math.sqrt(len(self.outcome))
         return self.demeaned() @ to_coef, to_coef
 
-    def take(self, rows: Array) -> "Sample":
+    def take(self, rows: Array) -> "LikelihoodSample":
         """The rows that a mask or positions select."""
         parts = {f.name: getattr(self, f.name) for f in fields(self)}
         arrays: dict[str, Any] = {
@@ -157,4 +157,4 @@ class Sample:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave the cached arrays out of pickles."""
-        return Sample, tuple(getattr(self, f.name) for f in fields(self))
+        return LikelihoodSample, tuple(getattr(self, f.name) for f in fields(self))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ifepanel._core.typing import Array
 from ifepanel._estimators.nonlinear.information import Precision
-from ifepanel._estimators.nonlinear.sample import Parameters, Sample
+from ifepanel._estimators.nonlinear.sample import LikelihoodSample, Parameters
 
 
 class Target(ABC):
@@ -43,7 +43,7 @@ class Target(ABC):
 class Coefficients(Target):
     """The coefficients, theta."""
 
-    sample: Sample
+    sample: LikelihoodSample
 
     def values(self, draws: Parameters) -> Array:
         return draws.coef
@@ -72,7 +72,7 @@ class Average(Target):
     never varies, which have no effect.
     """
 
-    sample: Sample
+    sample: LikelihoodSample
     weights: Array
 
     @abstractmethod

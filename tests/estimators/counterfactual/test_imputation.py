@@ -204,5 +204,5 @@ def test_saving(remove_data):
 
 def test_a_placebo_leaves_the_real_effect_out():
     table = model(DATA.assign(y=DATA["y"] + 50 * DATA["law"])).placebo(reps=30)
-    assert table["interval_length"].max() < 10 and not table["failed"].any()
-    assert table["rejection_rate"].max() < 0.25
+    assert not table["failed"].any()
+    pd.testing.assert_frame_equal(table, model().placebo(reps=30))

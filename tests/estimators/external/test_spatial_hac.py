@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from joblib import parallel_config
-from linearmodels import IV2SLS, IVLIML, PanelOLS, PooledOLS
+from linearmodels import IV2SLS, FamaMacBeth, PanelOLS
 from scipy import stats
 from scipy.spatial.distance import cdist
 from statsmodels.iolib.summary2 import summary_col
@@ -397,12 +397,7 @@ def test_warnings(data, make, bandwidth, message):
         (lambda d, p: smf.rlm("y ~ x", d).fit(), "of a RLM. It takes"),
         (lambda d, p: smf.quantreg("y ~ x", d).fit(), "of a QuantReg"),
         (lambda d, p: smf.gee("y ~ x", "row", d).fit(), "of a GEE"),
-        (lambda d, p: IVLIML.from_formula("y ~ [x ~ z]", d).fit(), "of a IVLIML"),
-        (lambda d, p: PooledOLS.from_formula("y ~ x1", p).fit(), "of a PooledOLS"),
-        (
-            lambda d, p: PanelIFE.from_formula("y ~ x1", p, n_factors=0).fit("hr"),
-            "use cov_type='conley'",
-        ),
+        (lambda d, p: FamaMacBeth.from_formula("y ~ x1", p).fit(), "of a FamaMacBeth"),
         (lambda d, p: smf.ols("y ~ x", d).fit_regularized(alpha=1), "regularised"),
         (lambda d, p: smf.logit("high ~ x", d).fit_regularized(disp=0), "regularised"),
         (lambda d, p: smf.glm("y ~ x", d).fit_constrained("x = 1"), "constrained"),
@@ -434,7 +429,7 @@ def test_option_errors(fitted, options, message):
 
 
 def test_data_errors(data, fitted):
-    with pytest.raises(ValueError, match="for linear models, not for a Logit"):
+    with pytest.raises(ValueError, match="linear models, not for a Logit"):
         spatial_hac(smf.logit("high ~ x", data).fit(disp=0), GRID, bootstrap="wild")
     with pytest.raises(ValueError, match="entity is missing in the rows 'p0'"):
         spatial_hac(fitted, GRID, entity=data["row"].mask(data.index == "p0"))

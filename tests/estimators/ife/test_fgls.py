@@ -46,12 +46,23 @@ def soft(z, tau):
     return np.sign(z) * np.maximum(np.abs(z) - tau, 0)
 
 
-def dense_omega(u, constant, lags, years, rule="soft", universal=False, same=True):
+def dense_omega(
+    u,
+    constant,
+    lags,
+    years,
+    rule="soft",
+    universal=False,
+    same=True,
+    kernel="bartlett",
+    adaptive=True,
+):
     """Section 2.2.1, for (T, N) residuals."""
     t, n = u.shape
     gaps = np.subtract.outer(years, years)
     r = {h: u.T @ (gaps == h) @ u / t for h in range(-lags, lags + 1)}
     tau = np.sqrt(np.outer(np.diag(r[0]), np.diag(r[0])))
+    tau = tau if adaptive else np.mean(u**2)
     tau *= constant * np.sqrt(np.log(max(lags, 1) * n) / t)
     peak = np.max(np.abs(list(r.values())), axis=0)
     omega = np.zeros((n * t, n * t))
@@ -61,7 +72,9 @@ def dense_omega(u, constant, lags, years, rule="soft", universal=False, same=Tru
         if rule == "soft":
             kept = kept * (1 - tau / peak) if universal else soft(kept, tau)
         np.fill_diagonal(kept, np.diag(block))
-        omega += np.kron(gaps == h, (1 - abs(h) / (lags + 1)) * kept)
+        omega += np.kron(
+            gaps == h, (1 - abs(h) / (lags + 1) * (kernel == "bartlett")) * kept
+        )
     return omega
 
 
@@ -113,6 +126,8 @@ def solver(request, monkeypatch):
         (0.5, 0, {}),
         (1.2, 5, {}),
         (9.0, 3, {}),
+        (1.5, 2, {"adaptive": False}),
+        (9.0, 8, {"adaptive": False}),
         (0.9, 2, {"universal": True}),
         (1.4, 1, {"rule": "hard"}),
         (1.4, 1, {"rule": "hard", "universal": True}),
@@ -159,7 +174,25 @@ def test_known_clusters(solver, constant):
     assert ("are too small" in str(result.summary())) == (constant is None)
 
 
-def losses(u, grid, lags, same=True):
+def test_banding():
+    data = panel(t=80)
+    data["y"] = np.random.default_rng(0).normal(size=len(data))
+    dense, options = Dense(data), {"lags": 1, "kernel": "rectangular"}
+    result = model(data).fit("fgls", threshold=1.0, **options)
+    dense.check(result, dense.omega(1.0, **options))
+    data["y"] = data["y"].groupby("entity").cumsum()
+    with pytest.raises(ValueError, match="own autocovariances are not positive"):
+        model(data).fit("fgls", **options)
+
+
+def test_cross_validation_of_one_level():
+    dense, grid = Dense(data := panel(t=80)), np.arange(150) * 0.05
+    best = grid[np.argmin(losses(dense.u, grid, 1, adaptive=False))]
+    result = model(data).fit("fgls", lags=1, adaptive=False)
+    assert result.cov_kwds["threshold"] == pytest.approx(best)
+
+
+def losses(u, grid, lags, same=True, adaptive=True):
     """The objective of section 2.2.2."""
     t, n = u.shape
     total = np.zeros(len(grid))
@@ -167,6 +200,7 @@ def losses(u, grid, lags, same=True):
         rest = np.delete(u, held, axis=0)
         sample = rest.T @ rest / len(rest)
         tau = np.sqrt(np.outer(np.diag(sample), np.diag(sample)))
+        tau = tau if adaptive else np.mean(rest**2)
         tau *= np.sqrt(np.log(lags * n) / t) * (1 - np.eye(n))
         target = u[held].T @ u[held] / len(held)
         total += [np.sum((soft(sample, m * tau) * same - target) ** 2) for m in grid]
@@ -213,7 +247,12 @@ def test_definiteness_agrees_with_eigenvalues(solver, seed):
     years = np.sort(rng.choice(t + 3, t, replace=False))
     u = rng.standard_normal((t, n)).cumsum(axis=0) + rng.standard_normal((t, 1))
     candidates = error_model.Residuals(
-        u.T, years, lags, soft, False, np.zeros(n, dtype=int)
+        u.T,
+        years,
+        1 - np.arange(lags + 1) / (lags + 1),
+        soft,
+        False,
+        np.zeros(n, dtype=int),
     ).candidates(0)
     for constant in (0.1, 0.4, 0.8, 1.2, 1.6):
         definite = np.linalg.eigvalsh(dense_omega(u, constant, lags, years))[0] > 0

@@ -17,6 +17,14 @@ def shrink(z, tau, rule):
     soft = np.sign(z) * max(abs(z) - tau, 0)
     if rule == "hard":
         return z * (abs(z) > tau)
+    if rule == "mcp":
+        # The minimiser of Zhang's (2010) penalised squared error, among its stationary
+        # points.
+        def loss(b):
+            flat = min(abs(b), 3 * tau)
+            return (z - b) ** 2 / 2 + tau * flat - flat**2 / 6
+
+        return min([0, z, 1.5 * soft], key=loss)
     if rule == "soft" or abs(z) <= 2 * tau:
         return soft
     return z if abs(z) > 3.7 * tau else (2.7 * z - np.sign(z) * 3.7 * tau) / 1.7
@@ -55,7 +63,8 @@ PC = literal.alternate(Y, X, 2, [1, -2])[0]
 
 
 @pytest.mark.parametrize(
-    ("rule", "constant"), [("soft", 1), ("soft", 0.3), ("hard", 1.1), ("scad", 0.3)]
+    ("rule", "constant"),
+    [("soft", 1), ("soft", 0.3), ("hard", 1.1), ("scad", 0.3), ("mcp", 0.3)],
 )
 def test_two_step_is_algorithm_b(rule, constant):
     result = model(DATA).fit("gls", rule=rule, threshold=constant)

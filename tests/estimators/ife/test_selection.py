@@ -30,6 +30,7 @@ def test_criteria_follow_their_formulas(table):
     for number, penalty in penalties.items():
         assert_allclose(table[f"ic{number}"], np.log(v) + penalty, atol=1e-10)
         assert_allclose(table[f"pc{number}"], v + v[-1] * penalty)
+    assert_allclose(table["bai"], np.log(v) + r * (n + t - r) * np.log(n * t) / (n * t))
     assert_allclose(
         table["bic3"], v + r * v[-1] * (n + t - r) * np.log(n * t) / (n * t)
     )

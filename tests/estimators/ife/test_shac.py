@@ -92,13 +92,17 @@ def literal_bootstrap(paper, signs, grids, effects):
 
 
 @pytest.mark.parametrize("effects", [False, True])
-def test_bootstrap_statistics_and_choice_for_given_signs(effects):
+@pytest.mark.parametrize("multiplier", ["rademacher", "normal"])
+def test_bootstrap_statistics_and_choice_for_given_signs(effects, multiplier):
     paper = PAPER
     if effects:
         paper = literal.Paper.fit(literal.demean(Y), literal.demean(X), 2, [1, -2])
     grids = np.array([1.0, 2.5, 6.0]), np.array([0.3, 0.8, 1.5])
     rng = np.random.default_rng(int(np.random.default_rng(7).integers(2**63)))
-    signs = 2.0 * rng.integers(0, 2, (12, 12)) - 1
+    normal = multiplier == "normal"
+    signs = (
+        rng.normal(size=(12, 12)) if normal else 2.0 * rng.integers(0, 2, (12, 12)) - 1
+    )
     corrected, covariances = literal_bootstrap(paper, signs, grids, effects)
 
     built = model(DATA, TWO_WAY if effects else "y ~ x1 + x2")
@@ -128,6 +132,7 @@ def test_bootstrap_statistics_and_choice_for_given_signs(effects):
             reps=12,
             alpha=alpha,
             restriction=restriction,
+            multiplier=multiplier,
             rng=7,
         )
         assert_allclose(result.rejection_rates, rates)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from ifepanel._estimators.nonlinear.families import LOGIT, PROBIT
-from ifepanel._estimators.nonlinear.sample import Sample
+from ifepanel._estimators.nonlinear.sample import LikelihoodSample
 
 LINKS = {"probit": PROBIT, "logit": LOGIT}
 ERRORS = {"probit": stats.norm, "logit": stats.logistic}
@@ -21,7 +21,9 @@ def random_sample(seed, name="probit", n_entities=25, n_periods=6, share_kept=0.
     outcome = rng.random(len(entity)) < ERRORS[name].cdf(index)
     kept = rng.random(len(entity)) < share_kept
     shape = n_entities, n_periods
-    sample = Sample(LINKS[name], 1.0 * outcome, exog, entity, period, shape).take(kept)
+    sample = LikelihoodSample(
+        LINKS[name], 1.0 * outcome, exog, entity, period, shape
+    ).take(kept)
     return sample.take(sample.limits().rows)
 
 

@@ -10,7 +10,7 @@ from ifepanel._estimators.nonlinear.identification import (
     redundant_columns,
 )
 from ifepanel._estimators.nonlinear.likelihood import maximize, profile
-from ifepanel._estimators.nonlinear.sample import Parameters, Sample
+from ifepanel._estimators.nonlinear.sample import LikelihoodSample, Parameters
 from tests.estimators.nonlinear import literal
 from tests.estimators.nonlinear.literal import LINKS, random_sample
 
@@ -60,7 +60,7 @@ def test_an_outlier_on_either_side_of_the_fit(name, size, side):
 def test_an_entity_predicted_exactly_changes_nothing(name):
     sample = random_sample(2, name)
     far = np.array([[-5e3, 0, 0], [-4e3, 1, 1], [7e3, 0, 1]])
-    longer = Sample(
+    longer = LikelihoodSample(
         sample.family,
         np.append(sample.outcome, [0, 0, 1]),
         np.vstack([sample.exog, far]),

@@ -187,7 +187,7 @@ def test_every_solver_projects_on_the_dummies(shape, settings, monkeypatch):
         monkeypatch.setattr(effects, name, value)
     rng, (i, t) = np.random.default_rng(1), np.indices(shape).reshape(2, -1)
     kept = (i % 2 == t % 2) & (rng.random(len(i)) < 0.9)
-    both = effects.Effects(i[kept], t[kept])
+    both = effects.EffectDummies(i[kept], t[kept])
     weights, values = rng.random((2, kept.sum(), 3))
     found = both.solver(weights)(both.totals(weights * values).T[:, None])[:, 0]
     dummies = np.hstack([np.eye(shape[0])[i[kept]], np.eye(shape[1])[t[kept], 2:]])

@@ -26,15 +26,21 @@ _EXACT_FIT = 1e-16
 class Residuals:
     """Least-squares residuals, and the choices that shape their covariance.
 
-    ``calendar`` holds the periods' positions, and ``clusters`` each entity's code.
+    ``calendar`` holds the periods' positions, ``weights`` the kernel's from lag 0, and
+    ``clusters`` each entity's code.
     """
 
     values: Array
     calendar: Array
-    lags: int
+    weights: Array
     rule: Rule
     universal: bool
     clusters: Array
+    adaptive: bool = True
+
+    @property
+    def lags(self) -> int:
+        return len(self.weights) - 1
 
     @cached_property
     def rate(self) -> float:
@@ -68,15 +74,21 @@ class Residuals:
         return on_calendar(unit, self.times)
 
     @cached_property
-    def _bartlett(self) -> Array:
-        return 1 - np.arange(self.lags + 1) / (self.lags + 1)
+    def scales(self) -> Array:
+        """A pair's correlation times both of theirs is compared with the threshold."""
+        deviations = self.deviations[:, 0]
+        common = deviations if self.adaptive else math.sqrt(np.mean(deviations**2))
+        return np.asarray(deviations / common)
 
     @cached_property
     def _own(self) -> Array:
         unit, own = self._unit, np.ones((len(self.values), self.lags + 1))
         for lag in range(1, self.lags + 1):
             own[:, lag] = np.einsum("it,it->i", unit[:, lag:], unit[:, :-lag])
-        return np.asarray(own * self._bartlett)
+        return np.asarray(own * self.weights)
+
+    def own_blocks(self) -> BandedMatrix:
+        return replace(self, clusters=np.arange(len(self.values))).candidates(0).whole
 
     def _pairs(self) -> Iterator[tuple[Array, Array]]:
         """Blocks of entities, each with the cluster that they belong to."""
@@ -107,6 +119,8 @@ class Residuals:
             if self.universal:
                 leads = np.abs(self._correlations(columns, rows)).max(axis=0)
                 sizes[:] = np.maximum(sizes.max(axis=0), leads.T)
+            if not self.adaptive:
+                sizes *= np.outer(self.scales[rows], self.scales[columns])
             lag, i, j = kept = np.nonzero(sizes > least * self.rate)
             count += len(lag)
             # The blocks so far predict the total, so a hopeless job stops at once.
@@ -116,7 +130,7 @@ class Residuals:
                 f"The error covariance at threshold={least:g}",
                 "Raise threshold, lower lags, or give smaller clusters.",
             )
-            weighted = values[kept] * self._bartlett[lag]
+            weighted = values[kept] * self.weights[lag]
             found.append((lag, rows[i], columns[j], weighted, sizes[kept]))
         *entries, sizes = map(np.concatenate, zip(*found, strict=True))
         whole = BandedMatrix(self._own, Links(*entries), self.times)
@@ -126,7 +140,9 @@ class Residuals:
         """The multiple of STEP in a range that minimises the loss of section 2.2.2."""
         grid = _multiples(least, most, STEP)
         levels = np.array(grid) * self.rate
-        return grid[cross_validate(self.values, levels, self.rule, self.clusters)]
+        return grid[
+            cross_validate(self.values, levels, self.rule, self.clusters, self.adaptive)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +202,7 @@ def choose_constant(residuals: Residuals) -> tuple[float, bool, Candidates]:
     if n_entities == 1:
         return 0.0, False, residuals.candidates(0)
     # No correlation exceeds 1, so this constant leaves every block diagonal.
-    most = 1 / residuals.rate
+    most = float(np.prod(np.sort(residuals.scales)[-2:])) / residuals.rate
     best = residuals.cross_validated(0, most)
     candidates = residuals.candidates(max(best - STEP, 0))
     # The first definite matrix can be all but singular, so stay a step above it.

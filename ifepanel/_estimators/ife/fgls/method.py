@@ -23,6 +23,7 @@ from ifepanel._estimators.ife.reweighted import (
     reweighted_scores,
 )
 from ifepanel._factors.fit import Fit
+from ifepanel._space.kernels import KernelLike, get_kernel
 
 _EXACT_FIT = 1e-14
 _CROWDED = 0.1
@@ -36,6 +37,8 @@ class _FGLSOptions:
     universal: bool = False
     diagonal: bool = False
     clusters: Any = None
+    kernel: KernelLike = "bartlett"
+    adaptive: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +109,18 @@ class FGLS(_FGLSOptions, Reweighted):
             f"FGLS with lags={lags}",
             "Lower lags.",
         )
-        return Residuals(fit.resid, calendar, lags, rule, universal, clusters)
+        weights = get_kernel(self.kernel)(np.arange(lags + 1.0), lags + 1)
+        adaptive = check_flag("adaptive", self.adaptive)
+        residuals = Residuals(
+            fit.resid, calendar, weights, rule, universal, clusters, adaptive
+        )
+        if self.kernel != "bartlett" and not residuals.own_blocks().is_definite():
+            raise ValueError(
+                "With this kernel an entity's own autocovariances are not positive "
+                "definite, whatever the threshold. Change lags, or use "
+                "kernel='bartlett'."
+            )
+        return residuals
 
     def _refuse_beside_diagonal(self) -> None:
         given = {
@@ -114,6 +128,8 @@ class FGLS(_FGLSOptions, Reweighted):
             "lags": self.lags not in (None, 0),
             "rule": self.rule != "soft",
             "universal": self.universal,
+            "kernel": self.kernel != "bartlett",
+            "adaptive": not self.adaptive,
             "clusters": self.clusters is not None,
         }
         if unused := [name for name, is_given in given.items() if is_given]:
@@ -173,7 +189,14 @@ class FeasibleGLS(_FGLSOptions, ImpliesMethod):
         Omega positive definite (section 2.2.2); with ``clusters`` the default is 0.
     lags : int, optional
         L; by default floor(4 (T / 100)^(2/9)).
-    rule : {"soft", "hard", "scad"}
+    rule : {"soft", "hard", "scad", "mcp"}
+    kernel : str or callable
+        The weight of lag h is its value at h / (L + 1). "rectangular" is Bai and Liao's
+        banding. Only "bartlett", the default, and "parzen" keep each entity's own block
+        positive definite.
+    adaptive : bool
+        False thresholds every pair at one level, with the mean variance in place of
+        sqrt(R_0,ii R_0,jj).
     universal : bool
         Keep or drop a pair of entities at all lags together, by its largest
         covariance (Remark 2.1). All its lags shrink in the proportion that one does.

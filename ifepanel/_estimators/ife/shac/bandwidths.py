@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ifepanel._core.checks import check_number, check_probability
+from ifepanel._core.checks import check_number, check_probability, choose
 from ifepanel._core.typing import Array
 from ifepanel._covariance.context import Context
 from ifepanel._estimators.ife.shac.draws import Statistics, WildBootstrap
 from ifepanel._factors.fit import Fit
 from ifepanel._resampling.runner import Batch, check_reps
-from ifepanel._resampling.schemes import rademacher
+from ifepanel._resampling.schemes import MULTIPLIERS
 from ifepanel._space.kernels import Kernel
 from ifepanel._space.metrics import CorrelationMetric, Metric
 from ifepanel._space.pair_sums import PairGrid
@@ -72,9 +72,11 @@ def search_bandwidths(
     reps: int,
     alpha: float,
     restriction: Array | None,
+    multiplier: str,
 ) -> BandwidthSearch:
     """Choose from the (bias, variance) grids; no draws are made for a single pair."""
     reps, alpha = check_reps(reps, 1), check_probability("alpha", alpha)
+    draw = choose("multiplier", multiplier, MULTIPLIERS)
     bias_grid, variance_grid = grids
     if bias_grid is None or variance_grid is None:
         defaults = default_grids(metric, fit.resid.shape[1])
@@ -97,7 +99,7 @@ def search_bandwidths(
         PairGrid(metric, kernels[1], variance_grid),
         _REFIT_ERROR / np.sqrt(fit.nobs),
     )
-    signs = rademacher(context.rng(), (reps, fit.resid.shape[1]))
+    signs = draw(context.rng(), (reps, fit.resid.shape[1]))
     task = partial(_refit_batch, bootstrap, signs)
     parts = context._run.draw(task, reps, _DRAWS_PER_TASK, "Choosing bandwidths")
     counts = sum(rejections(part, bootstrap.joint, alpha) for part in parts)

@@ -29,6 +29,7 @@ class SpatialHACCorrection(Correction):
     reps: int = 300
     alpha: float = 0.05
     restriction: Any = None
+    multiplier: str = "rademacher"
 
     def estimate(self, fit: Fit, context: Context) -> Bias:
         metric = metric_for(fit, self.distance)
@@ -44,6 +45,7 @@ class SpatialHACCorrection(Correction):
             self.reps,
             self.alpha,
             self.restriction,
+            self.multiplier,
         )
         bandwidth = search.bias_bandwidth
         return Bias(

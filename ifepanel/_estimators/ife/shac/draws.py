@@ -61,7 +61,7 @@ class Statistics:
 
 
 class WildBootstrap:
-    """Maps a (B, T) array of signs to the statistics of those draws."""
+    """Maps a (B, T) array of multipliers to the statistics of those draws."""
 
     def __init__(
         self,

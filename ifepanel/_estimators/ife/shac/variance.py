@@ -34,6 +34,8 @@ class SpatialHAC(CovarianceType):
         The size that the bootstrap aims at.
     restriction : str or array, optional
         Tune for this Wald test, not for the mean size of the slopes' t tests.
+    multiplier : {"rademacher", "mammen", "webb", "normal"}
+        What multiplies each period's residuals in the bootstrap.
 
     Examples
     --------
@@ -58,6 +60,7 @@ class SpatialHAC(CovarianceType):
     reps: int = 300
     alpha: float = 0.05
     restriction: Any = None
+    multiplier: str = "rademacher"
 
     def estimate(self, fit: Fit, context: Context) -> Estimate:
         metric, kernel = metric_for(fit, self.distance), get_kernel(self.kernel)
@@ -76,6 +79,7 @@ class SpatialHAC(CovarianceType):
             self.reps,
             self.alpha,
             self.restriction,
+            self.multiplier,
         )
         smoother = across_entities(metric, kernel, search.bandwidth)
         cov, notes = repair(fit, sandwich(fit, smoother))

@@ -19,7 +19,7 @@ from ifepanel._estimators.nonlinear.corrections.base import (
 )
 from ifepanel._estimators.nonlinear.information import Information, diagonalize
 from ifepanel._estimators.nonlinear.likelihood import Maximum, profile
-from ifepanel._estimators.nonlinear.sample import Parameters, Sample
+from ifepanel._estimators.nonlinear.sample import LikelihoodSample, Parameters
 from ifepanel._estimators.nonlinear.targets import Target
 
 _SATURATED_WEIGHT = 0.01
@@ -81,7 +81,7 @@ class _Expansion(NamedTuple):
     feedback: Array
 
 
-def _expansion(sample: Sample, at: Parameters, lags: int) -> _Expansion:
+def _expansion(sample: LikelihoodSample, at: Parameters, lags: int) -> _Expansion:
     family, effects, index = sample.family, sample.effects, sample.index(at)
     score, weights = sample.derivatives(index, sample.outcome, observed=False)
     totals = effects.totals(weights)
@@ -101,7 +101,7 @@ def _expansion(sample: Sample, at: Parameters, lags: int) -> _Expansion:
     return _Expansion(diagonalize(sample, weights), weights * bias, variance, feedback)
 
 
-def _count_saturated(sample: Sample, terms: _Expansion) -> int:
+def _count_saturated(sample: LikelihoodSample, terms: _Expansion) -> int:
     """How many entities are predicted almost exactly, if they sway the correction.
 
     They carry no information, yet their terms in the bias grow with their regressors.

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ifepanel._core.typing import Array
 from ifepanel._estimators.nonlinear.effects import solve_each
-from ifepanel._estimators.nonlinear.sample import Sample
+from ifepanel._estimators.nonlinear.sample import LikelihoodSample
 
 _STORED_PRODUCTS = 2**22
 
@@ -23,7 +23,7 @@ class Stepper:
     the identity and its effects can be eliminated without loss of accuracy.
     """
 
-    sample: Sample
+    sample: LikelihoodSample
     columns: Array
     k: int
     observed: bool

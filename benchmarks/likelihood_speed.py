@@ -1,6 +1,6 @@
-"""Speed and memory of the fixed-effects probit, against their targets.
+"""Speed and memory of probit and Poisson, against their targets.
 
-    IFEPANEL_DATA=<folder with psid.csv> python benchmarks/binary_speed.py
+    IFEPANEL_DATA=<folder with psid.csv> python benchmarks/likelihood_speed.py
 
 Times are processor seconds on one thread, the best of a few runs.
 """
@@ -10,14 +10,15 @@ import os
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from reporting import best_time, process_peak_gb
+from reporting import best_time, best_times, peak_bytes, process_peak_gb
 
-from ifepanel import PanelProbit
+from ifepanel import PanelPoisson, PanelProbit
 from ifepanel._core.parallel import one_thread
 
 FORMULA = "LFP ~ KID1 + KID2 + KID3 + np.log(INCH) + AGE + I(AGE**2) + EntityEffects"
@@ -68,10 +69,62 @@ def million_rows(n_entities=100_000, n_periods=10, n_regressors=6, reps=50):
     return process_peak_gb()
 
 
+def counts(n_entities, n_periods, each, spells=False):
+    """Each entity has so many rows: in a spell, or at scattered periods."""
+    rng, size = np.random.default_rng(0), n_entities * each
+    entity, rank = np.divmod(np.arange(size), each)
+    period = rank * (n_periods // each) + rng.integers(n_periods // each, size=size)
+    if spells:
+        period = rank + rng.integers(n_periods - each + 1, size=n_entities)[entity]
+    effects = (
+        rng.normal(0, 0.7, n_entities)[entity] + rng.normal(0, 0.5, n_periods)[period]
+    )
+    x, z = rng.normal(size=(2, size)) + effects
+    y = rng.poisson(np.exp(0.4 * x - 0.3 * z + effects))
+    return pd.DataFrame({"i": entity, "t": period, "y": y, "x": x, "z": z})
+
+
+def poisson(data):
+    model = PanelPoisson.from_formula("y ~ x + z | i + t", data, entity="i", time="t")
+    return model.fit(progress=False)
+
+
+def poisson_ratios():
+    import pyfixest
+
+    shapes = {
+        "100,000 x 10": (100_000, 10, 10),
+        "1,000 x 1,000": (1000, 1000, 1000),
+        "100,000 x 200, spells of 10": (100_000, 200, 10, True),
+        "100,000 x 5,000, 10 rows each": (100_000, 5000, 10),
+    }
+    for name, shape in shapes.items():
+        data = counts(*shape)
+        peer = partial(pyfixest.fepois, "y ~ x + z | i + t", data, {"CRV1": "i"})
+        ours, theirs = best_times(partial(poisson, data), peer, repeats=2)
+        yield (
+            f"Poisson, {name}: {ours:.2f} s over fepois's {theirs:.2f}",
+            ours / theirs,
+            "<=",
+            1,
+        )
+    small, large = (
+        peak_bytes(partial(poisson, counts(n, 5000, 10))) for n in (10**4, 10**5)
+    )
+    yield (
+        f"Poisson, {large / 1e6:.0f} MB over a tenth of the rows'",
+        large / small,
+        "<=",
+        11,
+    )
+
+
 def main():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         peak = pool.submit(million_rows).result()
     rows = [("Peak GB for a million rows", peak, "<=", 2)]
+    with one_thread():
+        rows += poisson_ratios()
     path = Path(os.environ.get("IFEPANEL_DATA", "")) / "psid.csv"
     if path.is_file():
         with one_thread():

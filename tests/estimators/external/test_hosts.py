@@ -1,0 +1,231 @@
+"""Far-apart groups under a rectangular kernel are each library's own clusters."""
+
+import numpy as np
+import pandas as pd
+import pyfixest as pf
+import pytest
+import statsmodels.api as sm
+from linearmodels import iv, panel
+from numpy.testing import assert_allclose
+from scipy.linalg import toeplitz
+from statsmodels.discrete import truncated_model
+from statsmodels.miscmodels.ordinal_model import OrderedModel
+from statsmodels.othermod.betareg import BetaModel
+from statsmodels.sandbox.regression import gmm
+from statsmodels.stats.sandwich_covariance import S_crosssection
+
+import ifepanel
+from ifepanel import InferenceWarning, SuppliedScores, distance, simulate, spatial_hac
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+PLAIN = {"debiased": False, "auto_df": False, "count_effects": False}
+BOTH = " + EntityEffects + TimeEffects"
+
+
+def make():
+    rng = np.random.default_rng(0)
+    data = simulate.kim_panel(49, 10, n_regressors=2, rng=0).data
+    n, x = len(data), data["x1"]
+    noise = rng.normal(size=(3, n))
+    return data.assign(
+        far=1000.0 * data["row"],
+        z1=x + noise[0],
+        z2=x + noise[1],
+        w=rng.uniform(0.5, 2, n),
+        n=rng.poisson(rng.gamma(3, np.exp(x / 4))) * (rng.random(n) < 0.8),
+        b=1 * (x + noise[2] > 0),
+        level=np.digitize(x + noise[2], [-1, 0.5]) * 2 + 3,
+        share=rng.beta(3, 4, n),
+    )
+
+
+PANEL = make()
+FLAT = PANEL.reset_index().sample(frac=1, random_state=0)
+X = sm.add_constant(FLAT[["x1", "x2"]])
+PLACES = distance.euclidean(FLAT[["far", "column"]])
+
+
+def far_apart(fitted, places=PLACES, **options):
+    return spatial_hac(fitted, places, 10, "rectangular", **options)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        sm.GLS(FLAT["y"], X, sigma=FLAT["w"]),
+        sm.GLS(FLAT["y"], X, sigma=toeplitz(0.4 ** np.arange(len(X)))),
+        sm.Poisson.from_formula("n ~ x1", FLAT, exposure=FLAT["w"]),
+        sm.NegativeBinomial.from_formula("n ~ x1", FLAT),
+        sm.NegativeBinomialP(FLAT["n"], X),
+        sm.GeneralizedPoisson(FLAT["n"], X),
+        sm.ZeroInflatedPoisson(FLAT["n"], X),
+        sm.ZeroInflatedNegativeBinomialP.from_formula("n ~ x1", FLAT),
+        sm.MNLogit.from_formula("level ~ x1", FLAT),
+        truncated_model.TruncatedLFPoisson(FLAT["n"], X),
+        OrderedModel.from_formula("level ~ x1 + x2", FLAT),
+        BetaModel.from_formula("share ~ x1", FLAT),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_statsmodels(model):
+    used = FLAT.query("n > 0") if hasattr(model, "trunc") else FLAT
+    groups = {"groups": used["row"].to_numpy(), "use_correction": False}
+    options = {} if isinstance(model, sm.GLS) else {"disp": 0, "maxiter": 500}
+    expected = model.fit(cov_type="cluster", cov_kwds=groups, **options)
+    for places in [PLACES] + [distance.euclidean(["far", "column"])] * hasattr(
+        model.data, "frame"
+    ):
+        result = far_apart(expected, places)
+        assert_allclose(result.cov, expected.cov_params(), 1e-5, 1e-10)
+        assert_allclose(result.bse, np.ravel(expected.bse, "F"), 1e-5)
+    if type(model) in (sm.MNLogit, sm.NegativeBinomial):
+        margins = far_apart(model.fit(**options)).get_margeff()
+        assert_allclose(margins.margeff_se, expected.get_margeff().margeff_se, 1e-5)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("kind", [iv.IVGMM, iv.IVGMMCUE, iv.IVLIML, iv.AbsorbingLS])
+def test_linearmodels_in_flat_tables(kind, weighted):
+    data = FLAT.assign(y=FLAT["y"].mask(FLAT.index == 7))
+    weights = data["w"] if weighted else None
+    if kind is iv.AbsorbingLS:
+        absorbed = data[["entity", "time"]].astype("category")
+        model = kind(data["y"], X, absorb=absorbed, weights=weights)
+    else:
+        model = kind.from_formula("y ~ 1 + x2 + [x1 ~ z1 + z2]", data, weights=weights)
+    expected = model.fit(cov_type="clustered", clusters=data.dropna()["row"])
+    assert_allclose(far_apart(expected).cov, expected.cov, 1e-8)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    "kind",
+    [panel.PooledOLS, panel.RandomEffects, panel.BetweenOLS, panel.FirstDifferenceOLS],
+)
+def test_linearmodels_panels(kind, weighted):
+    data = PANEL.sample(frac=0.9, random_state=0).sort_index()
+    formula = "y ~ x1 + x2" + " + 1" * (kind is not panel.FirstDifferenceOLS)
+    model = kind.from_formula(formula, data, weights=data["w"] if weighted else None)
+    expected = model.fit(cov_type="clustered", clusters=data[["row"]], debiased=False)
+    result = far_apart(model.fit(), distance.euclidean(PANEL[["far", "column"]]))
+    assert_allclose(result.cov, expected.cov, 1e-8)
+
+
+def test_gmm_and_supplied_scores():
+    z, groups = sm.add_constant(FLAT[["x2", "z1", "z2"]]), FLAT["row"].to_numpy()
+    fitted = gmm.LinearIVGMM(FLAT["y"], X, z).fit(maxiter=2, optim_args={"disp": 0})
+    moments = z.mul(FLAT["y"] - X @ fitted.params, axis=0)
+    gradient = (z.T @ X).to_numpy()
+    bread = np.linalg.solve(
+        gradient.T @ fitted.weights @ gradient, gradient.T @ fitted.weights
+    )
+    expected = bread @ S_crosssection(moments.to_numpy(), groups) @ bread.T
+    assert_allclose(far_apart(fitted).cov, expected, 1e-5)
+    labelled = pd.DataFrame(bread, X.columns, z.columns).iloc[::-1, ::-1]
+    params = pd.Series(fitted.params, X.columns)
+    for given in (bread, labelled):
+        supplied = SuppliedScores(params, moments.sort_index(), given)
+        assert_allclose(far_apart(supplied).cov, expected)
+    bare = SuppliedScores(params.to_numpy(), moments.to_numpy(), bread)
+    places = distance.euclidean(FLAT[["far", "column"]].to_numpy())
+    assert_allclose(far_apart(bare, places).cov, expected)
+    two_stage = iv.IV2SLS(FLAT["y"], X[["const", "x2"]], X["x1"], z[["z1", "z2"]]).fit()
+    found = far_apart(gmm.IV2SLS(FLAT["y"], X, z).fit()).bse
+    assert_allclose(found[two_stage.params.index], far_apart(two_stage).bse)
+    with pytest.warns(InferenceWarning, match="do not sum to zero"):
+        far_apart(SuppliedScores(fitted.params, moments + 1, bread))
+    for scores, given, message in [
+        (moments, bread.T, "a row for each of the 3 params"),
+        (moments.mask(moments > 3), bread, "scores must be finite"),
+        (moments, labelled.rename(str.upper), "bread is labelled"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            far_apart(SuppliedScores(params, scores, given))
+
+
+@pytest.mark.parametrize(
+    ("function", "formula", "options"),
+    [
+        ("feols", "y ~ x1 + x2 | entity + time", {"weights": "w"}),
+        ("feols", "y ~ x2 | time | x1 ~ z1 + z2", {}),
+        ("fepois", "n ~ x1 | entity", {}),
+        ("feglm", "b ~ x1", {"family": "probit"}),
+    ],
+)
+def test_pyfixest(function, formula, options):
+    data = FLAT.assign(
+        x1=FLAT["x1"].mask(FLAT.index == 7), n=FLAT["n"] * (FLAT["entity"] > 0)
+    )
+    ssc = pf.ssc(k_adj=False, G_adj=False)
+    fitted = getattr(pf, function)(
+        formula, data, vcov={"CRV1": "row"}, ssc=ssc, **options
+    )
+    numbered = data[["far", "column"]].reset_index(drop=True).add_suffix("_")
+    by_entity = distance.euclidean(PANEL[["far", "column"]].groupby("entity").first())
+    for result in (
+        far_apart(fitted, distance.euclidean(["far", "column"])),
+        far_apart(fitted),
+        far_apart(fitted, distance.euclidean(numbered)),
+        far_apart(fitted, distance.euclidean(numbered.to_numpy())),
+        far_apart(fitted, by_entity, entity="entity"),
+        far_apart(fitted, by_entity, entity=data["entity"]),
+    ):
+        assert_allclose(result.bse, fitted.se(), 1e-8)
+    assert "Locations" in str(result.summary)
+    with pytest.raises(ValueError, match="not in the order of the model's data"):
+        far_apart(fitted, distance.euclidean(data[["far", "column"]].sort_index()))
+    with pytest.raises(ValueError, match="forgets the data's index"):
+        far_apart(fitted, distance.euclidean(data[["far", "column"]].add_suffix("_")))
+
+
+@pytest.mark.parametrize(
+    ("kind", "formula", "built", "options"),
+    [
+        ("PanelIFE", "y ~ 1 + x1" + BOTH, {"n_factors": 1}, {"bias_correction": "bai"}),
+        ("PanelIFE", "y ~ x1" + BOTH, {"n_factors": 1}, {"method": "damped"}),
+        ("PanelIFE", "y ~ x1" + BOTH, {"n_factors": 1}, {"method": "gls"}),
+        ("PanelCCE", "y ~ x1", {}, {"method": "mean_group"}),
+        ("PanelIV", "y ~ [x1 ~ z1 + z2]" + BOTH, {}, {}),
+        ("PanelPoisson", "n ~ x1" + BOTH, {"weights": "w"}, {}),
+        ("PanelLogit", "b ~ x1" + BOTH, {}, {"bias_correction": "analytical"}),
+    ],
+)
+def test_our_own_results(kind, formula, built, options):
+    model = getattr(ifepanel, kind).from_formula(formula, PANEL, **built)
+    expected = model.fit(cov_type="clustered", clusters="row", **PLAIN, **options)
+    fitted = (
+        model.fit("gls") if options.get("method") == "gls" else model.fit(**options)
+    )
+    result = far_apart(fitted, distance.euclidean(["far", "column"]))
+    assert_allclose(result.cov, expected.cov, 1e-6, 1e-12)
+    assert_allclose(result.params, fitted.params)
+
+
+def test_a_loss_matrix_and_a_bandwidth_for_each_element():
+    data = simulate.kim_cross_section(225, rho=0.8, psi=0.3, rng=0).data
+    fitted, grid = (
+        sm.OLS.from_formula("y ~ x", data).fit(),
+        distance.euclidean(["row", "column"]),
+    )
+
+    def width(**options):
+        return spatial_hac(fitted, grid, **options).cov_kwds["bandwidth"]
+
+    each = spatial_hac(fitted, grid, "each")
+    widths = each.cov_kwds["bandwidth"]
+    for name in fitted.params.index:
+        alone = spatial_hac(fitted, grid, target=name)
+        assert_allclose(widths.loc[name, name], alone.cov_kwds["bandwidth"], 1e-4)
+        assert_allclose(each.bse[name], alone.bse[name], 1e-4)
+    assert_allclose(width(loss=np.diag([0, 0, 0, 1])), width(target="x"), 1e-4)
+    assert_allclose(
+        width(loss=pd.DataFrame(5, ["x"], ["Intercept"])), widths.iloc[0, 1], 1e-4
+    )
+    assert width(target="x") < width(loss=np.eye(4)) < width(target="Intercept")
+    for options in (
+        {"loss": -np.eye(2)},
+        {"loss": np.eye(3)},
+        {"loss": 1, "target": "x"},
+    ):
+        with pytest.raises(ValueError, match="loss"):
+            width(**options)
