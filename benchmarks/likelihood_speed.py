@@ -95,7 +95,7 @@ def poisson_ratios():
     shapes = {
         "100,000 x 10": (100_000, 10, 10),
         "1,000 x 1,000": (1000, 1000, 1000),
-        "100,000 x 200, spells of 10": (100_000, 200, 10, True),
+        "100,000 x 40, spells of 10": (100_000, 40, 10, True),
         "100,000 x 5,000, 10 rows each": (100_000, 5000, 10),
     }
     for name, shape in shapes.items():

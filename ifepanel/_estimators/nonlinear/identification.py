@@ -86,7 +86,7 @@ def _ordering_columns(sample: LikelihoodSample) -> list[int]:
     A combination separates if, within every entity, it is no lower on any row with
     a one than on any row with a zero.
     """
-    columns = sample.demeaned()
+    columns = sample.demeaned()[0]
     columns /= np.abs(columns).max(axis=0)
     for position, column in enumerate(columns.T):
         if _orders(sample, column) or _orders(sample, -column):

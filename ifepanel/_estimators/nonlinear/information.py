@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ifepanel._core.typing import Array
-from ifepanel._estimators.nonlinear.effects import Solver
+from ifepanel._estimators.nonlinear.elimination import Solver
 from ifepanel._estimators.nonlinear.sample import LikelihoodSample, Parameters
 
 
@@ -50,15 +50,15 @@ class Information:
 
 def diagonalize(sample: LikelihoodSample, weights: Array) -> Information:
     """Diagonalize the information for given row weights; LinAlgError if singular."""
-    (basis, to_coef), effects = sample.basis, sample.effects
+    (basis, to_coef, absorbed), effects = sample.basis, sample.effects
     column = weights[:, None]
     solver = effects.solver(column)
-    totals = np.hstack([effects.totals(column * x) for x in (basis, sample.exog)])
-    centers, means = np.hsplit(solver(totals.T[None])[0].T, 2)
-    if not np.isfinite(means).all():
+    centers = solver(effects.totals(column * basis).T[None])[0].T
+    if not np.isfinite(centers).all():
         raise np.linalg.LinAlgError
     centered = basis - effects.spread(centers)
     whiten = np.linalg.inv(np.linalg.cholesky((centered * column).T @ centered)).T
+    means = absorbed + centers @ np.linalg.inv(to_coef)
     return Information(centered @ whiten, to_coef @ whiten, means, weights, solver)
 
 

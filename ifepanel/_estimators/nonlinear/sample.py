@@ -99,32 +99,40 @@ class LikelihoodSample:
         """Each entity's total, which sets the scale of its scores."""
         return self.effects.by_entity(self.weighted(self.outcome))
 
-    def demeaned(self) -> Array:
-        """The regressors less their effects."""
-        effects = self.effects
-        means = effects.by_entity(self.exog) / effects.counts[:, None]
-        within: Array = self.exog - effects.repeat(means)
-        if self.time_effects:
+    def demeaned(self) -> tuple[Array, Array]:
+        """The regressors less their effects, and those effects."""
+        effects, absorbed = (
+            self.effects,
+            np.zeros((self.effects.size, self.exog.shape[1])),
+        )
+        absorbed[: effects.n_entities] = (
+            effects.by_entity(self.exog) / effects.counts[:, None]
+        )
+        within = self.exog - effects.repeat(absorbed[: effects.n_entities])
+        if self.time_effects and within.size:
             solve = effects.solver(np.ones((len(within), 1)))
-            within -= effects.spread(solve(effects.totals(within).T[None])[0].T)
-        return within
+            rest = solve(effects.totals(within).T[None])[0].T
+            within -= effects.spread(rest)
+            absorbed += rest
+        return within, absorbed
 
     @cached_property
     def triangle(self) -> Array:
         """R in the QR decomposition of the demeaned regressors."""
-        return triangular_factor(self.demeaned().T)
+        return triangular_factor(self.demeaned()[0].T)
 
     @cached_property
-    def basis(self) -> tuple[Array, Array]:
-        """Orthogonal columns ``demeaned() @ to_coef`` of mean square 1, and to_coef.
+    def basis(self) -> tuple[Array, Array, Array]:
+        """Orthogonal columns ``within @ to_coef``, to_coef, and the absorbed effects.
 
-        Working in them makes every tolerance free of the regressors' units, and
-        keeps nearly collinear regressors out of the normal equations.
+        Their mean square is 1. Working in them makes every tolerance free of the
+        regressors' units, and keeps nearly collinear ones out of the normal equations.
         """
-        if not self.exog.shape[1]:
-            return self.exog, np.eye(0)
+        within, absorbed = self.demeaned()
+        if not within.size:
+            return within, np.eye(0), absorbed
         to_coef = invert_triangular(self.triangle) * math.sqrt(len(self.outcome))
-        return self.demeaned() @ to_coef, to_coef
+        return within @ to_coef, to_coef, absorbed
 
     def take(self, rows: Array) -> "LikelihoodSample":
         """The rows that a mask or positions select."""

@@ -8,7 +8,7 @@ from ifepanel._estimators.nonlinear.corrections.base import CorrectionRun
 from ifepanel._estimators.nonlinear.corrections.bootstrap import (
     KStepBootstrap,
 )
-from ifepanel._estimators.nonlinear.effects import solve_each
+from ifepanel._estimators.nonlinear.elimination import solve_each
 from ifepanel._estimators.nonlinear.likelihood import maximize
 from ifepanel._estimators.nonlinear.targets import AverageEffects, Coefficients
 from ifepanel._resampling.intervals import drawn_critical_values, drawn_pvalues

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 
 import ifepanel
 from ifepanel import InferenceWarning, PanelLogit, PanelPoisson, PanelProbit
-from ifepanel._estimators.nonlinear import effects
+from ifepanel._estimators.nonlinear import effects, elimination
 from ifepanel._estimators.nonlinear.corrections.analytical import _expansion
 from ifepanel._estimators.nonlinear.identification import redundant_columns
 from ifepanel._estimators.nonlinear.sample import Parameters
@@ -178,13 +178,20 @@ def test_the_weighted_bias_is_the_mean_score_of_a_long_entity():
     [
         {"_GRID_PER_ROW": 99},
         {"_GRID_PER_ROW": 0},
-        {"_GRID_PER_ROW": 0, "_LARGEST_DENSE_SIDE": 0},
-        {"_GRID_PER_ROW": 0, "_LARGEST_DENSE_SIDE": 0, "_ITERATIONS": 1},
+        {"_GRID_PER_ROW": 99, "_SHORT_SIDE": 0},
+        {"_GRID_PER_ROW": 99, "_SHORT_SIDE": 0, "_ITERATIONS": 1},
+        {"_GRID_PER_ROW": 0, "_SHORT_SIDE": 0},
+        {
+            "_GRID_PER_ROW": 0,
+            "_SHORT_SIDE": 0,
+            "_LARGEST_DENSE_SIDE": 0,
+            "_ITERATIONS": 1,
+        },
     ],
 )
 def test_every_solver_projects_on_the_dummies(shape, settings, monkeypatch):
     for name, value in settings.items():
-        monkeypatch.setattr(effects, name, value)
+        monkeypatch.setattr(elimination, name, value)
     rng, (i, t) = np.random.default_rng(1), np.indices(shape).reshape(2, -1)
     kept = (i % 2 == t % 2) & (rng.random(len(i)) < 0.9)
     both = effects.EffectDummies(i[kept], t[kept])
@@ -274,7 +281,9 @@ def is_separated(sample):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_separation_agrees_with_the_linear_programme(name):
+@pytest.mark.parametrize("short_side", [0, 200])
+def test_separation_agrees_with_the_linear_programme(name, short_side, monkeypatch):
+    monkeypatch.setattr(elimination, "_SHORT_SIDE", short_side)
     verdicts = []
     for seed in range(50):
         data = panel(name, *((6, 4) if name == "poisson" else (10, 6)), seed, 0.75)

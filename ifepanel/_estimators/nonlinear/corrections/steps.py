@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ifepanel._core.typing import Array
-from ifepanel._estimators.nonlinear.effects import solve_each
+from ifepanel._estimators.nonlinear.elimination import solve_each
 from ifepanel._estimators.nonlinear.sample import LikelihoodSample
 
 _STORED_PRODUCTS = 2**22
