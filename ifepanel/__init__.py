@@ -21,10 +21,21 @@ from ifepanel._estimators.nonlinear.results import (
     PanelBinaryResults,
     PanelPoissonResults,
 )
+from ifepanel._help import document as _document
 from ifepanel._report.comparison import Comparison, compare
 from ifepanel.exceptions import DataWarning, InferenceWarning
 
 __version__ = "0.2.0"
+
+_document(
+    PanelIFE,
+    PanelCCE,
+    PanelIV,
+    PanelCounterfactual,
+    PanelProbit,
+    PanelLogit,
+    PanelPoisson,
+)
 
 __all__ = [
     "Comparison",

@@ -21,6 +21,7 @@ LAYERS = [
     ["_base"],
     ["_estimators"],
     ["bias", "covariance", "datasets", "plots", "simulate"],
+    ["_help"],
     ["__init__"],
     ["__main__"],
 ]

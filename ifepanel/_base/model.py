@@ -182,7 +182,23 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
         progress: bool | None = None,
         **options: Any,
     ) -> Any:
-        """Estimate the model. The arguments are those of :meth:`PanelIFE.fit`."""
+        """Estimate the coefficients and their covariance.
+
+        Parameters
+        ----------
+        cov_type, method : str, optional
+            One of those listed below. Left out, ``cov_type`` is the method's own.
+        cov_kwds : dict, optional
+            Options, as an alternative to keywords.
+        bias_correction : str or False
+            One of those listed below, if the model has any. "auto" makes none.
+        rng : int, Generator or None
+            The seed of any draws.
+        n_jobs : int, optional
+            Workers for the draws. Results do not depend on it.
+        progress : bool, optional
+            Whether to show a progress bar; by default, only on long runs.
+        """
         run, options = Run.read(rng, n_jobs, progress), merge_options(cov_kwds, options)
         return self._fit(method, cov_type, bias_correction, options, run, {})
 

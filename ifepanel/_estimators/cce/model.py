@@ -31,7 +31,7 @@ class PanelCCE(PanelModel[AveragesPanel], kind="PanelCCE"):
 
     ``fit`` takes ``method="pooled"`` (the default) or ``"mean_group"``, and
     ``bias_correction="jackknife"`` for dynamic models. The default ``cov_type`` is
-    Pesaran's ``"nonparametric"``.
+    Pesaran's ``"nonparametric"``; on real panels ``"cluster_cs"`` holds better.
 
     Parameters
     ----------

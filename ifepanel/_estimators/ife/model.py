@@ -220,7 +220,7 @@ class PanelIFE(PanelModel[FactorPanel], kind="PanelIFE"):
         Parameters
         ----------
         cov_type : str or CovarianceType, optional
-            A name from :func:`ifepanel.covariance.available`, or an instance. Left
+            How the standard errors are found: a name from below, or an instance. Left
             out, it is the method's own: "shac" for least squares.
         cov_kwds : dict, optional
             Options of the method, the covariance and the corrections, as an
@@ -228,17 +228,12 @@ class PanelIFE(PanelModel[FactorPanel], kind="PanelIFE"):
             the covariance takes goes to it alone; write ``method_lags`` for the
             method's.
         method : {"ls", "damped", "awz", "gls", "fgls"}, optional
-            How the coefficients are estimated; by default least squares. "damped" is
-            this package's own guard against weak or lost factors, with "cluster_cs".
-            "awz" is the published one, with "robust" and a bias-aware interval; its
-            option ``n_weak`` is how many factors may be weak, by default all. "gls" and
-            "fgls" take the options of :class:`~ifepanel.covariance.EfficientPC` and
-            :class:`~ifepanel.covariance.FeasibleGLS`, and as a ``cov_type`` each stands
-            for that method with its own covariance.
+            How the coefficients are estimated; by default least squares. For most
+            panels we recommend "damped".
         bias_correction : "auto", False, str or list of str
             "auto" is the covariance type's own under least squares. Otherwise any of
-            "shac", "cs", "refined", "bai", "serial", "dynamic" and "jackknife", whose
-            terms add, or your own :class:`~ifepanel.bias.Correction`.
+            those below, whose terms add, or your own
+            :class:`~ifepanel.bias.Correction`.
         rng : int, Generator or None
             The seed of bootstrap draws and random windows.
         n_jobs : int, optional

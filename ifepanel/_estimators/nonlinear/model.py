@@ -107,18 +107,12 @@ class _PanelBinary(_PanelLikelihood):
         Parameters
         ----------
         bias_correction : str or False
-            "bootstrap" is :math:`2\hat\theta - E^*\theta^*_k`, equation (A.20) of
-            Kim (2011, chapter 3). "analytical" is Fernandez-Val's (2009), with
-            Fernandez-Val and Weidner's (2016) terms for time effects and lags.
-            "jackknife" leaves out each period (Hahn and Newey 2004), and
-            "split_jackknife" refits halves of the periods and of the entities.
+            One of those listed below. With a lagged outcome, use "analytical" with
+            ``lags`` from 1 to 4.
         cov_type : str or CovarianceType, optional
-            "expected" (the default) and "observed" invert that information matrix; R's
-            bife uses the first and statsmodels' Probit the second. "robust",
-            "clustered", "kernel", "autocorrelated", "conley", "phac" and "threshold"
-            are sandwiches around the observed information, with no small-sample factor
-            unless ``debiased=True``. All are taken at the corrected estimate.
-            "bootstrap" and "jackknife" refit the model.
+            One of those listed below; by default "expected", as in R's bife. All are
+            taken at the corrected estimate, with no small-sample factor unless
+            ``debiased=True``.
         cov_kwds : dict, optional
             Options of the covariance and the correction, as an alternative to keywords.
             One that both take, such as ``reps``, goes to the covariance.
@@ -131,26 +125,6 @@ class _PanelBinary(_PanelLikelihood):
             Whether to show a progress bar; by default, only on long runs.
         maxiter : int
             The most Newton steps for the uncorrected estimate.
-
-        Other Parameters
-        ----------------
-        lags : int, default 0
-            For "analytical": how many earlier outcomes the regressors may depend on.
-            Use 1 to 4 with a lagged outcome.
-        k : int or None, default 2
-            Newton steps (A.14) on each draw. None iterates to convergence.
-        reps : int, default 1000
-            The number of draws, R.
-        hessian : {"observed", "expected"}
-            The Hessian of those steps; observed by default.
-        truncation : float, default 5
-            :math:`M_{nT} / \sqrt{nT}` of (A.17), in standard deviations of the latent
-            error. A draw whose coefficients move the index by more is counted, and
-            replaced by the estimate.
-        double_bootstrap : bool, default False
-            Take intervals and p-values from bootstrapping every draw again.
-        inner_reps : int, default 100
-            The second-level draws for each first-level one.
 
         Examples
         --------
