@@ -100,7 +100,7 @@ def cluster_cs(scores: Scores, per_period: int) -> Inflated:
     variances = cells.by_entity(resid**2) / cells.entity_counts
     terms = grams * variances[:, None, None]
     total = terms.sum(axis=0)
-    scaled = resid / np.repeat(np.sqrt(cells.entity_counts), cells.entity_counts)
+    scaled = resid / cells.repeat(np.sqrt(cells.entity_counts))
     between = (pair_products(cells, weights, scaled) - total) * overlap_factor(cells)
 
     # An absorbed intercept is treated apart, so that it leaves the slopes alone.

@@ -84,19 +84,17 @@ class Conley(ScoreCovariance):
         lags = check_integer("lags", self.lags, 0)
         notes = []
         if bandwidth is None:
-            model, layout = (
-                SPATIAL_MODELS["ar"],
-                Neighbourhood(metric, QUEEN_NEIGHBOURS),
-            )
+            model = SPATIAL_MODELS["ar"]
+            places = Neighbourhood(metric, QUEEN_NEIGHBOURS)
             bandwidth = choose_bandwidths(
                 combine(context._tested, fit.influence()),
                 np.arange(fit.shape[1]),
-                layout,
+                places,
                 kernel,
                 model,
                 time_bandwidth=0,
             ).space
-            notes.append(describe_rule("the bandwidth", model, layout, kernel))
+            notes.append(describe_rule("the bandwidth", model, places, kernel))
         cov = _same_period(fit, metric, kernel, bandwidth)
         notes += reach_notes(metric, kernel, bandwidth)
         if lags:

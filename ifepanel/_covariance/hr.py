@@ -34,5 +34,5 @@ class EntityHeteroskedastic(ScoreCovariance):
         cells = fit._cells
         variances = cells.by_entity(fit.row_resid**2) / cells.entity_counts
         scaled = fit.row_sensitivity()
-        scaled *= np.repeat(np.sqrt(variances), cells.entity_counts)
+        scaled *= cells.repeat(np.sqrt(variances))
         return Estimate(gram(scaled))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -158,6 +158,7 @@ class Clustered(_PanelOLSType):
     """
 
     description = "Standard errors allow for any correlation within clusters."
+    _options_for_t: ClassVar[str] = "cluster_df=True and group_debias=True"
 
     clusters: Any = None
     cluster_entity: bool = False
@@ -215,7 +216,7 @@ class Clustered(_PanelOLSType):
         elif min(counts) < _FEW_CLUSTERS:
             notes.append(
                 f"With only {min(counts)} clusters, these tests reject far too often. "
-                "Pass cluster_df=True and group_debias=True for t(G - 1), or use "
+                f"Pass {self._options_for_t} for t(G - 1), or use "
                 "cov_type='bootstrap' with scheme='wild' and multiplier='webb'."
             )
             warn(notes[0], InferenceWarning)

@@ -188,12 +188,12 @@ class PanelHAC(ScoreCovariance):
         threshold = read_neighbor_distance(self.neighbor_distance)
         model = choose("plugin_model", self.plugin_model, PANEL_MODELS)
         unused = ["plugin_model"] * (self.plugin_model != _DEFAULT_MODEL)
-        layout = None
+        places = None
         if space is not None and (time is not None or space in (0, math.inf)):
             model = SERIAL_MODEL
             unused += ["neighbor_distance"] * (threshold is not None)
         else:
-            layout = Neighbourhood(metric, ROOK_NEIGHBOURS, threshold)
+            places = Neighbourhood(metric, ROOK_NEIGHBOURS, threshold)
             if time in (0, math.inf):
                 model = SPATIAL_MODELS["ar"]
             else:
@@ -204,7 +204,7 @@ class PanelHAC(ScoreCovariance):
         widths = choose_bandwidths(
             combine(tested, influence),
             _calendar(scores, time),
-            layout,
+            places,
             kernel,
             model,
             bandwidth=space,
@@ -213,8 +213,8 @@ class PanelHAC(ScoreCovariance):
         )
         chosen = "the bandwidth in " + ("space" if space is None else "time")
         chosen = "both bandwidths" if space is None and time is None else chosen
-        options = {} if layout is None else {"neighbor_distance": layout.threshold}
-        return widths, options, [describe_rule(chosen, model, layout, kernel), *notes]
+        options = {} if places is None else {"neighbor_distance": places.threshold}
+        return widths, options, [describe_rule(chosen, model, places, kernel), *notes]
 
     def _for_corrections(
         self,

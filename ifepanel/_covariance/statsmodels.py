@@ -48,6 +48,12 @@ class HC1(HC0):
         return context.df_resid
 
 
+class _ByGroups(Clustered):
+    """Its advice names statsmodels' option."""
+
+    _options_for_t = "use_t=True"
+
+
 @dataclass(frozen=True, kw_only=True)
 class GroupCluster(_StatsmodelsType):
     """Clustering by ``groups``, times G / (G - 1) x (nobs - 1) / df_resid."""
@@ -74,7 +80,7 @@ class GroupCluster(_StatsmodelsType):
                 "'clustered', which is PanelOLS's?"
             )
         corrected = check_flag("use_correction", self.use_correction)
-        clustered = Clustered(
+        clustered = _ByGroups(
             clusters=self.groups, group_debias=corrected, cluster_df=self.use_t
         )
         fewest = min(int(codes.max()) for codes in self.groups)

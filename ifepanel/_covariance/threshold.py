@@ -81,8 +81,8 @@ class UnknownClusters(ScoreCovariance):
         # An absorbed intercept has no say in which pairs are kept, unless it is alone.
         judged = fit._slopes if len(fit._slopes) else np.arange(len(root))
         values, notes = cells.spread(standard), []
-        free = automatic and lags and self.lags is None
-        if free and (longer := _persistent_lags(values[judged], times)) > lags:
+        adapts = automatic and lags and self.lags is None
+        if adapts and (longer := _persistent_lags(values[judged], times)) > lags:
             lags = longer
             notes.append(
                 "The scores are persistent, so more lags are used. Intervals can still "

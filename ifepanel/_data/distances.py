@@ -15,7 +15,6 @@ from ifepanel._data.matching import (
     as_numbers,
     check_degrees,
     locate,
-    match_labels,
     name_pairs,
     one_row_each,
 )
@@ -23,8 +22,6 @@ from ifepanel._space.metrics import MatrixMetric, Metric
 from ifepanel._space.neighbours import EuclideanMetric, GraphMetric, SphereMetric
 from ifepanel.distance import Euclidean, Graph, GreatCircle
 from ifepanel.exceptions import DataWarning
-
-__all__ = ["align_square", "match_labels", "point_metric", "resolve_distance"]
 
 ColumnReader: TypeAlias = Callable[[str], pd.Series]
 PointDistance: TypeAlias = Euclidean | GreatCircle

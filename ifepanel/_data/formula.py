@@ -7,6 +7,7 @@ description, which can be saved where patsy's own objects cannot.
 import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -176,6 +177,11 @@ def learn_coding(
         patsy.Term([patsy.LookupFactor(expressions[code].name) for code in codes])
         for codes in parsed.terms
     ]
+    if repeated := [term.name() for term, n in Counter(terms).items() if n > 1]:
+        raise ValueError(
+            f"The formula has {listing(repeated)} both with and without backticks. "
+            "Write it once."
+        )
     data = {name: stand_ins[code] for name, code in by_name.items()}
     if not terms:
         return Coding(expressions, levels, [], [], {})
@@ -186,9 +192,10 @@ def learn_coding(
             f"The formula's terms cannot be coded: {error.message}"
         ) from None
     blocks, columns = [], {}
+    users_poly = any("poly" in e.names for e in expressions.values())
     for term in terms:
         columns[term.name()] = [
-            _from_one(name, any("poly" in e.names for e in expressions.values()))
+            name if users_poly else _numbered_by_degree(name)
             for name in info.column_names[info.term_slices[term]]
         ]
         for subterm in info.term_codings[term]:
@@ -206,11 +213,9 @@ def learn_coding(
     return Coding(expressions, levels, blocks, names, columns, bases)
 
 
-def _from_one(name: str, own: bool) -> str:
-    """PanelOLS numbers orthogonal polynomials by degree; a user's ``own`` stay."""
+def _numbered_by_degree(name: str) -> str:
+    """PanelOLS numbers orthogonal polynomials from 1, and patsy from 0."""
     orthogonal = r"((?:^|:)poly\((?:(?!raw=True)[^\[])*\)\[)(\d+)\]"
-    if own:
-        return name
     return re.sub(orthogonal, lambda match: f"{match[1]}{int(match[2]) + 1}]", name)
 
 

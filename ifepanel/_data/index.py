@@ -172,8 +172,10 @@ def as_pandas(data: Any) -> Any:
         try:
             return data.to_pandas()
         except ImportError:
-            # polars needs pyarrow for that conversion, but not for this one.
-            return pd.DataFrame(data.to_dict(as_series=False))
+            # polars needs pyarrow for that conversion, but not for these.
+            if hasattr(data, "columns"):
+                return pd.DataFrame(data.to_dict(as_series=False))
+            return pd.Series(data.to_list(), name=data.name)
     return data
 
 

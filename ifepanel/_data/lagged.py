@@ -53,10 +53,8 @@ def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
     index, cells = rows.index, rows.index.cells
     if cells.times is None:
         return {}
-    names, values = (
-        [rows.y_name, *rows.x_names],
-        index.sort(np.vstack([rows.y, rows.x])),
-    )
+    names = [rows.y_name, *rows.x_names]
+    values = index.sort(np.vstack([rows.y, rows.x]))
     times = cells.times[cells.periods]
     keys = cells.entities.astype(np.int64) * (times.max() + 1 + _LONGEST_LAG) + times
     slack = 1e-6 * values.std(axis=1)

@@ -80,10 +80,8 @@ def _evaluated(
     expressions, values = {}, {}
     for code in dict.fromkeys(codes):
         expression = Expression.capture(code, parsed.placeholders, frame, namespace)
-        expressions[code], values[code] = (
-            expression,
-            expression.evaluate(frame, {}, timeline),
-        )
+        expressions[code] = expression
+        values[code] = expression.evaluate(frame, {}, timeline)
         expression.check(frame, index, values[code])
     return expressions, values
 
@@ -106,10 +104,11 @@ def read_formula(
         y = to_numbers(pd.Series(y.values), y_name)[None]
     if len(y) != 1:
         raise ValueError(f"The outcome {y_name!r} must be a single column.")
-    checked = {
-        expressions[code].name: v.values.isna() if isinstance(v, Categories) else v
+    checked = [
+        (expressions[code].name, v.values.isna() if isinstance(v, Categories) else v)
         for code, v in values.items()
-    }
+        if code != parsed.outcome
+    ]
     blocks = {
         role: _align_block(given, role, source)
         if (terms := _as_terms(given, frame)) is None
@@ -159,7 +158,7 @@ def read_formula(
 
 
 def _with_given(rows: Rows, variables: list[Block], options: RowOptions) -> Rows:
-    """A row that lacks a positive weight, or a category, lends nothing to others."""
+    """Fill in ``Rows.given``; NaN in rows without a positive weight or a category."""
     source, barred = rows.source, np.zeros(len(rows.kept), dtype=bool)
     if options.weights is not None:
         barred |= ~(_read_weights(source, options.weights) > 0)
@@ -223,10 +222,8 @@ def read_variables(dependent: Any, exog: Any, options: RowOptions) -> Rows:
         dependent = dependent.unstack().rename("y")
     if not labelled and isinstance(exog, pd.DataFrame) and exog.index.nlevels == 2:
         dependent = Source(read_index(exog), None).align(dependent, "dependent")
-        dependent, labelled = (
-            dependent.set_axis(exog.index).rename(columns={0: "y"}),
-            True,
-        )
+        dependent = dependent.set_axis(exog.index).rename(columns={0: "y"})
+        labelled = True
     if not labelled:
         dependent, exog = label_arrays(dependent, exog)
     if isinstance(dependent, pd.Series):
@@ -235,16 +232,12 @@ def read_variables(dependent: Any, exog: Any, options: RowOptions) -> Rows:
         )
     if isinstance(exog, pd.Series) and exog.name is None:
         exog = exog.rename("x1")
-    n_empty, paired = (
-        0,
-        isinstance(exog, pd.DataFrame) and exog.index.equals(dependent.index),
-    )
+    n_empty = 0
+    paired = isinstance(exog, pd.DataFrame) and exog.index.equals(dependent.index)
     if paired and dependent.iloc[:, :1].isna().any(axis=None):
         both, n_empty = without_empty_rows(pd.concat([dependent, exog], axis=1))
-        dependent, exog = (
-            both.iloc[:, : dependent.shape[1]],
-            both.iloc[:, dependent.shape[1] :],
-        )
+        width = dependent.shape[1]
+        dependent, exog = both.iloc[:, :width], both.iloc[:, width:]
     keys = [key for key in (options.entity, options.time) if isinstance(key, str)]
     holder = exog if isinstance(exog, pd.DataFrame) else dependent
     if not holder.index.equals(dependent.index) or not holder.columns.isin(keys).any():
@@ -266,19 +259,23 @@ def read_variables(dependent: Any, exog: Any, options: RowOptions) -> Rows:
         )
     y_name = str(dependent.columns[0])
     y = to_numbers(dependent.iloc[:, 0], y_name)
-    checked = {y_name: y[None]}
+    checked = []
     for name, known in learn_levels(exog, np.ones(len(y), dtype=bool)).items():
         column = exog[name]
-        checked[name] = (
-            to_numbers(column, name)[None]
-            if known is None
-            else column.isna().to_numpy()
-        )
+        if known is None:
+            checked.append((name, to_numbers(column, name)[None]))
+        else:
+            checked.append((name, column.isna().to_numpy()))
     blocks = {k: _align_block(v, k, source) for k, v in options.blocks.items()}
     rows = _usable(source, y, y_name, checked, blocks, options)
     levels = learn_levels(exog, rows.kept)
     x, names = expand(exog if rows.kept.all() else exog[rows.kept], levels)
     if options.keep_given:
+        if y_name in names:
+            raise ValueError(
+                f"The outcome and a regressor are both named {y_name!r}, and this "
+                "model finds its variables by name. Rename one of them."
+            )
         seen = {k: exog[k].where(exog[k].isin(v)) for k, v in levels.items() if v}
         whole = x if rows.kept.all() else expand(exog.assign(**seen), levels)[0]
         parts = [Block([y_name], y[None]), Block(names, whole), *blocks.values()]
@@ -290,33 +287,37 @@ def _usable(
     source: Source,
     y: Array,
     y_name: str,
-    variables: dict[str, Array],
+    regressors: list[tuple[str, Array]],
     blocks: dict[str, Block],
     options: RowOptions,
 ) -> Rows:
-    """Rows without regressors yet. A variable is (m, n) numbers or a missing mask."""
+    """The rows that are kept, with ``x`` still empty.
+
+    Each of ``regressors`` is a name, with (m, n) numbers or a mask of missing values.
+    """
     index = source.index
     refuse = choose("missing", options.missing, {"drop": False, "raise": True})
-    variables = variables | {y_name: y[None]}
+    # Names can repeat: a shifted Series keeps that of the original.
+    variables = [(y_name, y[None]), *regressors]
     for names, values in blocks.values():
-        variables |= dict(zip(names, values[:, None], strict=True))
+        variables += zip(names, values[:, None], strict=True)
     weights, groups, group_names = None, np.zeros((0, len(y)), dtype=np.int64), []
     if options.weights is not None:
         weights = _read_weights(source, options.weights)
-        variables["weights"] = weights[None]
+        variables.append(("weights", weights[None]))
     if options.other_effects is not None:
         frame = source.align(options.other_effects, "other_effects")
         groups, group_names = category_codes(frame), [str(c) for c in frame.columns]
-        variables["other_effects"] = groups.min(axis=0) < 0
-    missing, infinite = np.zeros(len(y), dtype=bool), {}
-    for name, values in variables.items():
+        variables.append(("other_effects", groups.min(axis=0) < 0))
+    missing, infinite = np.zeros(len(y), dtype=bool), []
+    for name, values in variables:
         if values.ndim == 2 and np.isfinite(values).all():
             continue
         absent = np.isnan(values).sum(axis=0) > 0 if values.ndim == 2 else values
         _check_missing(index, name, absent, refuse)
         missing |= absent
         if values.ndim == 2:
-            infinite[name] = np.isinf(values).any(axis=0)
+            infinite.append((name, np.isinf(values).any(axis=0)))
     rows = Rows(
         source=source,
         kept=np.ones(len(y), dtype=bool),
@@ -337,7 +338,7 @@ def _usable(
         raise ValueError(
             "No row is left once those with missing values or zero weight are dropped."
         )
-    for name, mask in infinite.items():
+    for name, mask in infinite:
         if (mask & rows.kept).any():
             raise ValueError(
                 f"{name!r} is infinite in the rows "

@@ -20,7 +20,9 @@ _STEPS = re.compile(
     r"|logical|\.is"
 )
 _MULTIPLIES = re.compile(r"\*|square|pow|mul|prod|dot")
-_HANDLES_NAN = re.compile(r"isna|notna|isnull|notnull|isnan|fillna|nan_to_num|isfinite")
+_NAN_WORDS = "isna|notna|isnull|notnull|isnan|fillna|nan_to_num|isfinite"
+# Only functions count: a column may be named "isnative".
+_HANDLES_NAN = re.compile(rf"({_NAN_WORDS})\w*\s*\(|\.({_NAN_WORDS})\b")
 
 
 class Shift(NamedTuple):

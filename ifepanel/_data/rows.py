@@ -13,7 +13,7 @@ from ifepanel._data.aligned import Source, renumbered
 from ifepanel._data.columns import rounding_error
 from ifepanel._data.formula import Coding
 from ifepanel._data.index import PanelIndex
-from ifepanel._data.unformulated import new_regressors
+from ifepanel._data.new_data import new_regressors
 
 
 class Block(NamedTuple):

@@ -1,6 +1,5 @@
 """Variables given as frames or arrays, without a formula."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,7 @@ from ifepanel._data.columns import (
     to_categories,
     to_numbers,
 )
-from ifepanel._data.formula import Coding
-from ifepanel._data.index import PanelIndex, as_pandas, get_column
-from ifepanel._data.shifts import Timeline
+from ifepanel._data.index import get_column
 
 Levels = dict[str, list[Any] | None]
 
@@ -80,40 +77,3 @@ def expand(exog: pd.DataFrame, levels: Levels) -> tuple[Array, list[str]]:
             columns.append(np.where(codes < 0, np.nan, codes == code))
             names.append(f"{name}.{level}")
     return np.array(columns).reshape(len(names), len(exog)), names
-
-
-def new_regressors(
-    data: Any,
-    names: list[str],
-    coding: Coding | None,
-    levels: Levels | None,
-    namespace: Mapping[str, Any],
-    fitted: PanelIndex,
-) -> tuple[Array, pd.DataFrame]:
-    """The named regressors for new data, and those data as a frame."""
-    frame = as_pandas(data)
-    if isinstance(frame, dict):
-        frame = pd.DataFrame({k: np.atleast_1d(v) for k, v in frame.items()})
-    if isinstance(frame, pd.Series) and frame.index.inferred_type == "string":
-        wanted = " ".join(names)
-        if any(label in wanted for label in frame.index):  # one row, as iloc gives
-            frame = frame.to_frame().T.infer_objects()
-    if isinstance(frame, pd.Series):
-        frame = frame.to_frame(names[0] if frame.name is None else frame.name)
-    if not isinstance(frame, pd.DataFrame):
-        values = np.asarray(frame, dtype=float)
-        values = values.T.reshape(-1, len(values)) if values.ndim == 3 else values
-        if values.ndim != 2 or values.shape[1] != len(names):
-            raise ValueError(
-                f"An array to predict from needs one column for each of "
-                f"{listing(names)}; got shape {values.shape}."
-            )
-        return values.T, pd.DataFrame(values, columns=names)
-    if coding is not None:
-        x, built = (
-            coding.transform(frame, namespace, lambda: Timeline.of_new(frame, fitted)),
-            coding.names,
-        )
-    else:
-        x, built = expand(frame.rename(columns=str), levels or {})
-    return x[[built.index(name) for name in names]], frame

@@ -22,11 +22,11 @@ _ALWAYS_SCANNED, _MOST_DIPS = 64, 6
 
 def other_minima(ssr: Array, best: float) -> tuple[float, ...]:
     """The distinct sums of squares above the best, as multiples of it."""
-    distinct = [best]
+    minima = [best]
     for value in np.sort(ssr):
-        if value > distinct[-1] * (1 + SAME_MINIMUM) + 1e-12:
-            distinct.append(float(value))
-    return tuple(value / max(best, 1e-300) for value in distinct[1:])
+        if value > minima[-1] * (1 + SAME_MINIMUM) + 1e-12:
+            minima.append(float(value))
+    return tuple(value / max(best, 1e-300) for value in minima[1:])
 
 
 def above_noise(eigenvalue: float, ssr: float, shape: tuple[int, ...]) -> bool:

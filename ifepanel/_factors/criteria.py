@@ -118,7 +118,8 @@ def _ratio(growth: bool) -> Criterion:
 def _edge_distribution(evidence: Evidence) -> tuple[Array, int]:
     """Onatski (2010): the last gap that exceeds twice the slope of the noise's edge.
 
-    The values are the gaps over that threshold.
+    The values are the gaps over that threshold. With too few eigenvalues to find the
+    edge they are NaN, and the choice is -1.
     """
     values, most = evidence.eigenvalues, len(evidence.counts) - 1
     gaps, chosen, threshold = -np.diff(values)[:most], most, math.inf

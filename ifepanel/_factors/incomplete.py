@@ -171,12 +171,8 @@ class IncompleteProblem:
                 ridge = max(ridge, 0.1 * step.gain / model.turn(step.solution))
             near = fall < _NEAR * point.ssr
             if fall > -noise:
-                point, model = (
-                    trial,
-                    Quadratic(
-                        self, trial, model.reusable(step) if stride >= 1 else None
-                    ),
-                )
+                inner = model.reusable(step) if stride >= 1 else None
+                point, model = trial, Quadratic(self, trial, inner)
             else:
                 model.inner = None
         return Attempt(point, False, False, iteration)

@@ -1,4 +1,4 @@
-"""What the plug-in rules need to know about where the entities lie."""
+"""Where the entities lie: subsets, shared places and spacing, and weights by place."""
 
 import math
 from dataclasses import dataclass, replace

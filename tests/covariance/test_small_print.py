@@ -20,6 +20,8 @@ def test_few_clusters_warn_and_can_use_their_own_degrees_of_freedom():
     fitted = model(DATA, TWO_WAY, 0)
     with pytest.warns(InferenceWarning, match="only 3 clusters"):
         assert "only 3 clusters" in str(fitted.fit("clustered", clusters="region"))
+    with pytest.warns(InferenceWarning, match="Pass use_t=True"):
+        fitted.fit("cluster", groups="region")
     result = fitted.fit("clustered", clusters="region", cluster_df=True)
     assert_allclose(result.pvalues, 2 * stats.t.sf(result.tvalues.abs(), 2))
 

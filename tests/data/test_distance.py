@@ -9,7 +9,8 @@ import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from ifepanel._data.distances import align_square, resolve_distance
+from ifepanel._data.distances import resolve_distance
+from ifepanel._data.matching import align_square
 from ifepanel.distance import euclidean, graph, great_circle
 from ifepanel.exceptions import DataWarning
 

@@ -318,3 +318,15 @@ def test_empty_rows_are_dropped_and_counted():
 def test_labels_that_differ_only_in_unicode_form(twin):
     with pytest.warns(DataWarning, match="Unicode form"):
         model(make_panel().rename({"e000": "Qu\u00e9bec", "e001": twin}))
+
+
+@pytest.mark.parametrize("name", ["isnative", "x_notnull"])
+def test_a_column_named_like_a_test_for_missing_values(name):
+    data = DATA.assign(**{name: DATA["e"]})
+    assert fit(f"y ~ I((lag(x) > 2) * {name})", data).nobs == 40 * 19
+    assert fit("y ~ I(lag(x).fillna(0))").nobs == 40 * 20
+
+
+def test_a_term_with_and_without_backticks():
+    with pytest.raises(ValueError, match="'x' both with and without backticks"):
+        fit("y ~ x + `x`")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from ifepanel import DataWarning, PanelIFE
+from ifepanel import DataWarning, PanelCCE, PanelIFE
 from tests.support import TWO_WAY, assert_same, line_distances, make_panel, model
 
 DATA = make_panel(12, 12)
@@ -415,3 +415,33 @@ def test_options_are_checked_before_the_fit():
         with pytest.raises(ValueError, match=message):
             built.fit(**options)
     assert_allclose(built.fit("hr", start_params=[5, 5]).params, built.fit("hr").params)
+
+
+def test_a_polars_series_without_pyarrow(monkeypatch):
+    polars = pytest.importorskip("polars")
+
+    def without_pyarrow(self):
+        raise ModuleNotFoundError("pyarrow")
+
+    monkeypatch.setattr(polars.Series, "to_pandas", without_pyarrow)
+    weights = polars.Series("w", FLAT["w"].tolist())
+    assert_same(fit(FLAT, **KEYS, weights=weights), fit(weights=DATA["w"]))
+
+
+def test_a_regressor_with_the_name_of_the_outcome():
+    earlier = DATA["y"].groupby(level=0).shift()
+    same, other = (
+        PanelIFE(DATA["y"], x, n_factors=0).fit("robust")
+        for x in (earlier, earlier.rename("earlier"))
+    )
+    assert same.nobs == other.nobs == 12 * 11
+    assert_allclose(same.params, other.params)
+    with pytest.raises(ValueError, match="both named 'y'"):
+        PanelCCE(DATA["y"], earlier.fillna(0))
+
+
+@pytest.mark.parametrize("option", ["weights", "other_effects"])
+def test_a_regressor_with_the_name_of_an_option(option):
+    data = DATA.assign(**{option: DATA["x2"].where(FLAT.index != 7)})
+    given = {option: {"weights": "w", "other_effects": "group"}[option]}
+    assert model(data, f"y ~ {option}", 0, **given).fit("robust").nobs == len(DATA) - 1

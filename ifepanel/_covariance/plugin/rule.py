@@ -218,7 +218,7 @@ def _around(grid: Array, best: int) -> Array:
 def choose_bandwidths(
     influence: Array,
     times: Array,
-    layout: Neighbourhood | None,
+    places: Neighbourhood | None,
     kernel: Kernel,
     model: ScoreModel,
     *,
@@ -229,7 +229,7 @@ def choose_bandwidths(
     """Fill in the bandwidths that are None.
 
     ``influence`` holds each targeted coefficient's N x T scores times the bread.
-    A ``bandwidth`` of 0 or infinity needs no layout, and uses an AR(1) for the
+    A ``bandwidth`` of 0 or infinity needs no ``places``, and uses an AR(1) for the
     entities or for their sum (1.28). An infinite ``time_bandwidth`` fits ``model``
     to the sums over time (1.29).
     """
@@ -238,14 +238,14 @@ def choose_bandwidths(
         influence, times = influence.sum(axis=2, keepdims=True), times[:1]
     if bandwidth == math.inf:
         influence = influence.sum(axis=1, keepdims=True)
-    if layout is None:
+    if places is None:
         spacing = Spacing.of_strangers(influence.shape[1])
         components = [serial_moments(v, times, exponent) for v in _scaled(influence)]
     else:
-        spacing, parts = layout.spacing, layout.contiguity(exponent)
+        spacing, parts = places.spacing, places.contiguity(exponent)
         fits = (
             fit_model(model, scores, times, parts)
-            for scores in _scaled(np.array([layout.by_place(v) for v in influence]))
+            for scores in _scaled(np.array([places.by_place(v) for v in influence]))
         )
         components = [implied_moments(f, parts, len(times), exponent) for f in fits]
     moments = np.reshape(components, (-1, 3))
@@ -267,10 +267,10 @@ def choose_bandwidths(
     return _search(axes, kernel, factor)
 
 
-def spatial_bandwidth(bias: float, layout: Neighbourhood, kernel: Kernel) -> float:
+def spatial_bandwidth(bias: float, places: Neighbourhood, kernel: Kernel) -> float:
     """(A.12) for a cross-section, given its B_11."""
     once = _Axis(Spacing.of_periods(np.zeros(1)), math.inf, 0.0)
-    return _search([_Axis(layout.spacing, None, bias), once], kernel, 1).space
+    return _search([_Axis(places.spacing, None, bias), once], kernel, 1).space
 
 
 def _scaled(influence: Array) -> list[Array]:
@@ -291,13 +291,13 @@ def read_neighbor_distance(value: Any) -> float | None:
 
 
 def describe_rule(
-    chosen: str, model: ScoreModel, layout: Neighbourhood | None, kernel: Kernel
+    chosen: str, model: ScoreModel, places: Neighbourhood | None, kernel: Kernel
 ) -> str:
     """A sentence on how the plug-in rule chose what ``chosen`` names."""
     text = f"Kim's (2011) plug-in rule chose {chosen} from the {model.label} model"
-    if layout is not None:
-        text += f", with neighbours up to distance {layout.threshold:.4g}"
-        if layout.spacing.size > MAX_WHOLE:
+    if places is not None:
+        text += f", with neighbours up to distance {places.threshold:.4g}"
+        if places.spacing.size > MAX_WHOLE:
             text += f", fitted to local groups of {PATCH_SIZE} places"
     if curvature(kernel).kernel != kernel:
         text += ", matching the variance of the Parzen kernel"
