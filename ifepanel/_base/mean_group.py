@@ -29,7 +29,8 @@ class EntityFits:
 
     ``sensitivity`` is each row's weight in its entity's estimate, ``free`` the residual
     degrees of freedom, and ``independent`` marks (K, N) slopes that are identified.
-    Fits that are corrected for bias take their residuals from the ``uncorrected`` ones.
+    Fits that are corrected for bias are given their (K, N) ``corrected`` slopes, and
+    take their residuals from the ``uncorrected`` ones.
     """
 
     cells: Cells
@@ -38,6 +39,7 @@ class EntityFits:
     sensitivity: Array
     free: Array
     independent: Array
+    corrected: Array | None = None
     uncorrected: "EntityFits | None" = None
 
     @classmethod
@@ -55,7 +57,9 @@ class EntityFits:
     @cached_property
     def params(self) -> Array:
         """(K, N); NaN for an entity that has no estimate."""
-        params = self.cells.by_entity(self.sensitivity * self.y)
+        params = self.corrected
+        if params is None:
+            params = self.cells.by_entity(self.sensitivity * self.y)
         return np.where(self.usable, params, np.nan)
 
     @cached_property
@@ -155,7 +159,8 @@ class Nonparametric(ModelBased):
 
     description = (
         "Standard errors come from the spread of the entities' own estimates. They "
-        "allow for serial correlation, and take entities to be independent."
+        "allow for serial correlation, and take entities to be independent; "
+        "cov_type='cluster_cs' does not need that."
     )
 
     debiased: bool = field(default=False, init=False)

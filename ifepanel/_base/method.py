@@ -1,4 +1,4 @@
-"""The second contract: a method estimates, and the base does everything else."""
+"""A method estimates on a panel, and the base does everything else."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

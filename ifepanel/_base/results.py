@@ -312,7 +312,7 @@ class PanelResults(ReportedResults, ResidualTests[P], Generic[P]):
 
         Takes the arguments of the model's ``fit``. So under least squares, whose fit is
         reused, the bias correction is the new type's own unless ``bias_correction``
-        says otherwise.
+        says otherwise. :class:`PanelCCE` keeps its jackknife.
         """
         self._panel.need_data("get_robustcov_results")
         kept = self._arguments_beside(options)

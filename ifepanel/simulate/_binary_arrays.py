@@ -1,4 +1,4 @@
-"""The arrays of the Monte Carlo design in section 3.6."""
+"""The arrays of the Monte Carlo design in Kim (2011, section 3.6)."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from ifepanel._estimators.nonlinear.families import Family
 
 
 class Simulated(NamedTuple):
-    """Outcomes and regressor (entity, time), true effects, and true mu and nu."""
+    """Outcomes and regressor (entity, time), and the true entity and mean effects."""
 
     outcome: Array
     regressor: Array

@@ -7,6 +7,7 @@ import numpy as np
 from ifepanel._core.checks import check_integer, check_number, make_rng
 from ifepanel._core.typing import Seed
 from ifepanel._estimators.counterfactual.model import PanelCounterfactual
+from ifepanel.simulate._factor_designs import autoregress
 from ifepanel.simulate._sample import Sample, panel_frame
 
 
@@ -52,18 +53,13 @@ def treated(
     """
     count = check_integer("n_treated", n_treated, 1)
     n = count + check_integer("n_controls", n_controls, 1)
-    t, rho = (
-        check_integer("n_periods", n_periods, 6),
-        check_number("serial", serial, 0, 1),
-    )
+    t = check_integer("n_periods", n_periods, 6)
+    rho = check_number("serial", serial, 0, 1)
     generator, chosen = make_rng(rng), np.arange(n)[:, None] < count
     draw = generator.standard_normal
     factors = draw((2, t)) + np.outer([1, 0], np.linspace(-2, 2, t))
     common = (draw((n, 2)) + 0.5 * chosen) @ factors
-    errors = draw((n, t))
-    for period in range(1, t):
-        errors[:, period] *= np.sqrt(1 - rho**2)
-        errors[:, period] += rho * errors[:, period - 1]
+    errors = autoregress(draw((n, t)), rho)
     errors *= np.where(chosen, check_number("noise_ratio", noise_ratio), 1)
     starts = generator.integers(t // 2, t - 1, (n, 1)) if staggered else t - t // 3
     since = np.arange(t) - starts

@@ -168,6 +168,8 @@ def test_a_new_estimator_inherits_blocks_inference_and_saving():
     assert_allclose(result.params, expected.params[names], rtol=1e-9)
     assert_allclose(result.bse, expected.std_errors[names], rtol=1e-9)
     assert_allclose(result.resid, expected.resids, atol=1e-9)
+    tests = result.residual_tests()["distribution"]
+    assert tests["Slope homogeneity"] == "not available"
     loaded = pickle.loads(pickle.dumps(result))
     assert str(loaded) == str(result) and "with missing values" in str(result)
     assert_same(loaded.get_robustcov_results("jackknife"), built.fit("jackknife"))

@@ -147,6 +147,28 @@ def test_the_half_panel_jackknife_and_long_run_effects():
         PanelCCE.from_formula("y ~ x1", data).fit().long_run()
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("options", [{"weights": "w"}, {"time_effects": True}])
+def test_the_jackknife_combines_the_fits_of_the_halves(method, options):
+    data = make_panel(12, 30, missing=0.1).sample(frac=1, random_state=0)
+    data["w"] *= data.index.get_level_values(1) - 2000
+
+    def fit(rows, **arguments):
+        model = PanelCCE.from_formula("y ~ x1", rows, **options)
+        return model.fit(method=method, **arguments)
+
+    parts = data, data.query("year <= 2015"), data.query("year > 2015")
+    whole, first, second = map(fit, parts)
+    result = fit(data, bias_correction="jackknife")
+    for name in ["params"] + ["entity_params"] * (method == "mean_group"):
+        a, b, c = (getattr(part, name) for part in (whole, first, second))
+        assert_allclose(getattr(result, name), 2 * a - (b + c) / 2)
+    other = result.get_robustcov_results("cluster_cs")
+    assert other.params.equals(result.params)
+    assert "'cluster_cs' does not" in " ".join(result.notes)
+    assert "'cluster_cs' does not" not in " ".join(other.notes)
+
+
 def test_averages_within_ignore_the_entities_levels():
     data = make_panel(15, 20, missing=0.2)
     shifted = data.assign(y=data["y"] + 50.0 * data.index.codes[0])

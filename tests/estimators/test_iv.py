@@ -156,3 +156,11 @@ def test_a_placebo_moves_the_instruments_too():
     table = PanelIV.from_formula(FORMULA, DATA).placebo("x", 40)
     assert table["rejection_rate"].max() < 0.25
     assert table["interval_length"].max() < 1
+
+
+def test_notes_on_independence_and_on_a_ready_made_lag():
+    data = DATA.assign(before=DATA["y"].groupby(level=0).shift())
+    model = PanelIV.from_formula(FORMULA + " + before", data, standardize=True)
+    notes = " ".join(model.fit().notes)
+    assert "'cluster_cs' does not" in notes
+    assert "'before' is its own instrument" in notes

@@ -30,6 +30,8 @@ class ResidualTests(PanelHolder[P]):
     params_uncorrected: pd.Series
 
     def _pooled(self) -> Estimation:
+        if not hasattr(self, "_pooled_method"):
+            raise ValueError("This model has no pooled fit to test. Use PanelIFE.")
         with silenced():
             panel = self._panel
             return self._pooled_method().estimate(panel, panel.context(Run()))
@@ -39,7 +41,7 @@ class ResidualTests(PanelHolder[P]):
         return self._panel.used.index.sort(self.resid.to_numpy())  # type: ignore[attr-defined]
 
     def _with_factors(self) -> Array:
-        """y - X.b, likewise."""
+        """y - X.b, with the factors left in, in the same rows."""
         rows = self._panel.used
         return rows.index.sort(rows.y - self.params_uncorrected.to_numpy() @ rows.x)
 
@@ -142,10 +144,8 @@ class ResidualTests(PanelHolder[P]):
         """
         panel = self._panel
         panel.need_data("A diagnostic test")
-        cells, known = (
-            panel.used.index.cells,
-            known_factor_basis(panel.effects, panel.used.index),
-        )
+        cells = panel.used.index.cells
+        known = known_factor_basis(panel.effects, panel.used.index)
         if cells.positions is not None:
             raise ValueError("CD* needs a balanced panel. Use test_cdw.")
         series = cells.spread(self._with_factors())

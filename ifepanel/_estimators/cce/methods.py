@@ -14,10 +14,7 @@ from ifepanel._base.mean_group import (
 )
 from ifepanel._base.method import Estimation
 from ifepanel._core.checks import listing, silenced, warn
-from ifepanel._core.linalg import (
-    invert_triangular,
-    triangular_factor,
-)
+from ifepanel._core.linalg import invert_triangular, triangular_factor
 from ifepanel._core.scores import RowScores
 from ifepanel._core.typing import Array
 from ifepanel._covariance.base import CovarianceType
@@ -34,6 +31,11 @@ class HalfPanel:
     """``"jackknife"``: twice the estimate, less the mean of the two halves'."""
 
     terms: ClassVar[tuple[str, ...]] = ()
+
+
+def _roots(panel: AveragesPanel) -> Array:
+    roots = panel.root_weights
+    return np.ones(len(panel.rows.y)) if roots is None else roots
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,16 +61,25 @@ class _CommonCorrelated(SlopesMethod[AveragesPanel]):
         index.cells.calendar("The half-panel jackknife")
         first = index.unsort(first_periods(index.cells))
         overall, own = 2 * estimation.scores.row_sensitivity(), 2 * fits.sensitivity
-        in_both = fits.usable
+        slopes, in_both = 2 * fits.params, fits.usable
         for half in (first, ~first):
             part, sensitivity = self._on_half(panel, half, context)
             at = index.sort(part.rows.kept[panel.rows.kept])
-            overall[:, at] -= sensitivity / 2
-            own[:, at] -= part.entity_fits.sensitivity / 2
+            # The half's weights on the errors will meet the whole panel's rows, which
+            # are scaled by other weights and are net of other period effects.
+            roots = _roots(part)
+            sensitivity = part.within(part.rows.index.unsort(sensitivity / roots))
+            rescale = roots / _roots(panel)[at]
+            overall[:, at] -= sensitivity * rescale / 2
+            own[:, at] -= part.entity_fits.sensitivity * rescale / 2
+            present = np.unique(index.cells.entities[at])
+            slopes[:, present] -= part.entity_fits.params / 2
             usable = part.rows.index.entities[part.entity_fits.usable]
             in_both = in_both & index.entities.isin(usable)
         free = np.where(in_both, fits.free, 0)
-        corrected = replace(fits, sensitivity=own, free=free, uncorrected=fits)
+        corrected = replace(
+            fits, sensitivity=own, free=free, corrected=slopes, uncorrected=fits
+        )
         found = self.linear(panel, overall, corrected)
         notes = found.notes
         if estimation.own is not None and not in_both.all():
@@ -108,10 +119,8 @@ class _CommonCorrelated(SlopesMethod[AveragesPanel]):
         return [note]
 
     def remarks(self, panel: AveragesPanel, corrections: tuple[str, ...]) -> list[str]:
-        notes, names = (
-            super().remarks(panel, corrections),
-            panel.rows.blocks[ROLE].names,
-        )
+        notes = super().remarks(panel, corrections)
+        names = panel.rows.blocks[ROLE].names
         if repeated := [name for name in names if name not in panel.averages]:
             notes.append(
                 f"The averages of {listing(repeated)} repeat the effects or other "

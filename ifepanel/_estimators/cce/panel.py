@@ -63,11 +63,10 @@ class AveragesPanel(SlopesPanel, kind="AveragesPanel"):
     def absorbed(self) -> dict[int, str]:
         """Each regressor of which nothing is left, with the cause."""
         factor = triangular_factor(self.purged[1])
-        lost = dependent_columns(factor, norms(self.regressor_limits), 1.0)
+        if not (lost := dependent_columns(factor, norms(self.regressor_limits), 1.0)):
+            return {}
         cause = "is absorbed by the effects and the averages"
-        return (
-            (redundant_columns(self.grid) or dict.fromkeys(lost, cause)) if lost else {}
-        )
+        return redundant_columns(self.grid) or dict.fromkeys(lost, cause)
 
     @property
     def common(self) -> Array:

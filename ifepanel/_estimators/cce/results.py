@@ -1,6 +1,7 @@
 """The results of :class:`ifepanel.PanelCCE`."""
 
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
@@ -18,6 +19,7 @@ class PanelCCEResults(SlopesResults[AveragesPanel], kind="PanelCCEResults"):
     params : Series
         The pooled coefficients, or the mean of the entities' own.
     entity_params, entity_bse : DataFrame
+        The jackknife corrects these only in a mean group.
     resid : Series
         Net of the effects and the averages; in a mean group, from each entity's own
         regression.
@@ -41,6 +43,11 @@ class PanelCCEResults(SlopesResults[AveragesPanel], kind="PanelCCEResults"):
     def averages(self) -> pd.DataFrame:
         """The cross-sectional averages that were used, by period."""
         return self._panel.averages.copy()
+
+    def _arguments_beside(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Another covariance must not move the estimate, so the jackknife stays."""
+        kept = {"bias_correction": list(self.bias_correction)}
+        return super()._arguments_beside(options) | kept
 
     @property
     def _method_label(self) -> str:

@@ -41,9 +41,8 @@ def donor_paths(fit: Imputation, resid: Array) -> Array:
     enough = min(_NEARLY_WHOLE * ordered[0], ordered[:_FEWEST_DONORS][-1])
     paths, seen = resid[counts >= enough], seen[counts >= enough]
     squares = np.sum(paths**2, axis=1)
-    varies = squares > 1e-24 * np.sum((study.y * (study.weights > 0)) ** 2) / len(
-        counts
-    )
+    outcome_squares = np.sum((study.y * (study.weights > 0)) ** 2)
+    varies = squares > 1e-24 * outcome_squares / len(counts)
     if varies.sum() < _LEAST_DONORS:
         raise ValueError(
             "Too few untreated entities have residuals from which to measure the "
@@ -65,7 +64,11 @@ def bridged(paths: Array, seen: Array) -> Array:
 
 
 class Calibration:
-    """The precision of any mean of a fit's gaps."""
+    """The precision of any mean of a fit's gaps.
+
+    ``subjects`` are the entities with withheld cells. Each is lent ``each`` of the
+    donors' residual ``paths``.
+    """
 
     def __init__(self, linear: Linearised) -> None:
         self.linear, self.fit = linear, linear.fit
@@ -166,5 +169,6 @@ class Calibration:
         ]
         sizes = [share * (p.diagonal() if joint else p) for p, share, _ in parts]
         total = np.maximum(sum(sizes), 1e-300)
+        # Satterthwaite's degrees of freedom.
         doubt = sum((s / total) ** 2 / p[2] for s, p in zip(sizes, parts, strict=True))
         return EffectPrecision(cov, 1 / np.maximum(doubt, 1e-12))

@@ -68,14 +68,14 @@ class Study:
 
     @cached_property
     def teachers(self) -> Array:
-        """The sources that have more untreated cells than parameters."""
+        """The entities that the fit learns from: sources with cells to spare."""
         return np.asarray(
             self.sources & self.imputable & (self.counts > self.per_entity)
         )
 
     @cached_property
     def support(self) -> Array:
-        """How many of those are untreated in each period."""
+        """How many teachers are untreated in each period."""
         return np.asarray(np.count_nonzero(self.untreated[self.teachers], axis=0))
 
     def of_entities(self, positions: Array) -> Self:
@@ -182,9 +182,8 @@ def impute(study: Study) -> Imputation:
     own = OwnRegressions(orthonormal(columns), study.untreated * periods)
     usable = study.imputable & own.identified
     weights = study.weights * periods * usable[:, None]
-    own = (
-        replace(own, weights=own.weights * usable[:, None]) if not usable.all() else own
-    )
+    if not usable.all():
+        own = replace(own, weights=own.weights * usable[:, None])
     slopes = own.slopes(left)
     loadings = slopes @ np.linalg.pinv(own.basis.T @ columns).T[:, : study.n_factors]
     gaps = np.where(weights > 0, left - slopes @ own.basis.T, 0)

@@ -28,7 +28,10 @@ def with_timing(rows: Rows) -> Rows:
 
 @dataclass(eq=False)
 class TreatedPanel(Panel, kind="TreatedPanel"):
-    """With ``cross_validate``, ``n_factors`` is yet to be chosen by its ``errors``."""
+    """With ``cross_validate``, ``n_factors`` is yet to be chosen.
+
+    Once it is, ``errors`` holds the prediction error of each number that was tried.
+    """
 
     treatment: str = ""
     cross_validate: bool = False
@@ -140,10 +143,8 @@ class TreatedPanel(Panel, kind="TreatedPanel"):
     def untreated_only(self) -> Self:
         """The never-treated entities, up to half of which get real treatment paths."""
         index, treated = self.rows.index, self.on_grid(self.rows.x[0])
-        paths, never = (
-            treated[treated.any(axis=1)],
-            np.flatnonzero(~treated.any(axis=1)),
-        )
+        ever = treated.any(axis=1)
+        paths, never = treated[ever], np.flatnonzero(~ever)
         if len(never) < 2 * (self.n_common + 2):
             raise ValueError(
                 f"A placebo needs more than {len(never)} entities that are never "

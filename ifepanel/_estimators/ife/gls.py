@@ -100,7 +100,7 @@ class GLS(_GLSOptions, Reweighted):
         solved = np.linalg.solve(colour, combine(white.bread, white.projected))
         if self.weight_matrix is not None:
             cov = np.einsum("pit,qit->pq", solved, sigma @ solved)
-        reported = unwhitened(fit, white, colour)
+        reported = _unwhitened(fit, white, colour)
         if not settled and self.iterate is True:
             reported = replace(reported, converged=False)
         if design.level is not None:
@@ -286,7 +286,7 @@ def _whitened_fit(
     return result, colour
 
 
-def unwhitened(fit: Fit, white: Fit, colour: Array) -> Fit:
+def _unwhitened(fit: Fit, white: Fit, colour: Array) -> Fit:
     """The GLS coefficients, residuals and common component on the data's scale."""
     design = fit._design
     loadings, factors = colour @ white.loadings, white.factors

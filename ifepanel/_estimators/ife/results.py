@@ -15,7 +15,7 @@ from ifepanel._covariance.panelols import Unadjusted
 from ifepanel._data.index import level_of
 from ifepanel._data.namespaces import caller_namespace
 from ifepanel._estimators.ife.diagnostics.results import Diagnostics
-from ifepanel._estimators.ife.least_squares import FactorEstimation
+from ifepanel._estimators.ife.least_squares import FactorEstimation, LeastSquares
 from ifepanel._estimators.ife.panel import FactorPanel
 from ifepanel._estimators.ife.panelols import PanelOLSAttributes
 from ifepanel._estimators.ife.prediction import Prediction
@@ -62,6 +62,7 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
     """
 
     _usual_method = "ls"
+    _pooled_method = LeastSquares
     _title = "Panel Regression with Interactive Fixed Effects"
     _SAVED = (
         *PanelOLSAttributes._SAVED,
@@ -225,7 +226,9 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
         if new is None:
             self._panel.need_data("predict without new data")
             if as_panelols:
-                return self._parts(fitted is not False, effects, idiosyncratic, missing)
+                return self._parts(
+                    (fitted is not False, effects, idiosyncratic), missing
+                )
             values = self.params.to_numpy() @ self._panel.rows.x
             return self.fittedvalues if full else self._by_row(values, "predictions")
         if effects or idiosyncratic:
@@ -294,13 +297,15 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
             float(count),
         )
 
-    def _parts(self, *wanted: bool | None) -> pd.DataFrame:
+    def _parts(
+        self, wanted: tuple[bool | None, ...], missing: bool | None
+    ) -> pd.DataFrame:
         parts = [self.fitted_values, self.estimated_effects, self.idiosyncratic]
-        chosen = [part for part, flag in zip(parts, wanted, strict=False) if flag]
+        chosen = [part for part, flag in zip(parts, wanted, strict=True) if flag]
         if not chosen:
             raise ValueError("Select one of fitted, effects and idiosyncratic.")
         frame, rows = pd.concat(chosen, axis=1), self._panel.rows
-        if not wanted[3]:
+        if not missing:
             return frame
         values = np.full((len(rows.kept), frame.shape[1]), np.nan)
         values[rows.kept] = frame.to_numpy()

@@ -24,7 +24,11 @@ class Listed:
 def with_instruments(
     rows: Rows, lags: int, factor_instruments: Any
 ) -> tuple[Rows, Listed]:
-    """Beside endogenous regressors, or if none are given, the others count too."""
+    """Exogenous regressors instrument themselves, unless the user lists all.
+
+    Instruments that are given with no endogenous regressor are such a full list, to
+    which only a constant is added.
+    """
     external = rows.blocks[ROLE].names if ROLE in rows.blocks else []
     if both := [n for n in external if n in (*rows.endogenous, rows.y_name)]:
         raise ValueError(
@@ -46,10 +50,8 @@ def with_instruments(
     pairs += [(name, lag) for lag in range(1, lags + 1) for name in varying]
     values = np.array([rows.given[name] for name in names]).reshape(-1, len(rows.kept))
     if lags:
-        timeline, moving = (
-            Timeline.of(rows.source.index),
-            values[np.isin(names, varying)],
-        )
+        timeline = Timeline.of(rows.source.index)
+        moving = values[np.isin(names, varying)]
         earlier = [timeline.lagged(moving, lag) for lag in range(1, lags + 1)]
         values = np.vstack([values, *earlier])
     values = values if rows.kept.all() else values[:, rows.kept]

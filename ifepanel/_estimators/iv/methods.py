@@ -34,7 +34,7 @@ class TwoStep(ModelBased):
 
     description = (
         "Standard errors allow for any serial correlation and heteroskedasticity, and "
-        "take entities to be independent."
+        "take entities to be independent; cov_type='cluster_cs' does not need that."
     )
 
     debiased: bool = field(default=False, init=False)
@@ -72,25 +72,39 @@ class _Instrumented(SlopesMethod[InstrumentsPanel]):
                 "instruments."
             )
         spare, n_entities = len(panel.lags) - len(names), panel.rows.index.shape[0]
-        if pooled and _ENTITIES_PER_RESTRICTION * spare > n_entities:
+        few = pooled and _ENTITIES_PER_RESTRICTION * spare > n_entities
+        if few and not covariance._resamples_entities:
             notes.append(
                 f"{n_entities} entities are few for weighting {spare} spare "
                 "instruments, so standard errors are too small and J has little power. "
                 "Use fewer instruments, or cov_type='jackknife'."
             )
-            notes = notes[: -1 if covariance._resamples_entities else None]
-        if dynamic := [n for n in panel.rows.lagged if n in panel.variables]:
-            notes.append(
-                f"The lagged outcome {listing(dynamic)} is its own instrument, which "
-                "biases the estimates. Put it in the bracket, with lags of the other "
-                "variables as its instruments."
-            )
+        notes += _own_instrument_note(panel, panel.rows.lagged)
         for note in notes:
             warn(note, InferenceWarning)
         if not estimation.converged:
             notes.append("The factors did not converge. Use fewer of them.")
             warn(notes[-1], ConvergenceWarning)
         return notes
+
+    def remarks(
+        self, panel: InstrumentsPanel, corrections: tuple[str, ...]
+    ) -> list[str]:
+        # ``cautions`` sees the lags that a formula makes, but not ready-made ones.
+        columns = [name for name in panel.lagged if name not in panel.rows.lagged]
+        return super().remarks(panel, corrections) + _own_instrument_note(
+            panel, columns
+        )
+
+
+def _own_instrument_note(panel: InstrumentsPanel, lagged: list[str]) -> list[str]:
+    if not (own := [name for name in lagged if name in panel.variables]):
+        return []
+    return [
+        f"The lagged outcome {listing(own)} is its own instrument, which biases the "
+        "estimates. Put it in the bracket, with lags of the other variables as its "
+        "instruments."
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)

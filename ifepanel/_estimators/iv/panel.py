@@ -55,9 +55,8 @@ class InstrumentsPanel(SlopesPanel, kind="InstrumentsPanel"):
     def demeaned(self) -> tuple[Array, Array]:
         """The outcome with the regressors below it, and the instruments."""
         rows = self.rows
-        return self.within(np.vstack([rows.y, rows.x])), self.within(
-            rows.blocks[ROLE].values
-        )
+        variables = self.within(np.vstack([rows.y, rows.x]))
+        return variables, self.within(rows.blocks[ROLE].values)
 
     @cached_property
     def components(self) -> list[CommonComponents]:

@@ -18,10 +18,8 @@ def pooled_strength(cells: Cells, basis: Array, x: Array, columns: list[int]) ->
         others = np.delete(np.arange(len(x)), k)
         directions, factor = np.linalg.qr(moments[:, others])
         slopes = np.linalg.solve(factor, directions.T @ moments[:, k])
-        own, explained = (
-            x[k] - slopes @ x[others],
-            moments[:, k] - moments[:, others] @ slopes,
-        )
+        own = x[k] - slopes @ x[others]
+        explained = moments[:, k] - moments[:, others] @ slopes
         noise = cells.by_entity(basis * (own - explained @ basis))
         noise -= directions @ (directions.T @ noise)
         signal = explained @ explained
