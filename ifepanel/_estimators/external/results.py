@@ -151,13 +151,12 @@ class SpatialHACResults(ReportedResults, kind="SpatialHACResults"):
 
     def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
         """Marginal effects of a statsmodels model, with spatial HAC errors."""
-        twin = copy.copy(getattr(self._original("get_margeff"), "_results", None))
-        if not hasattr(twin, "get_margeff"):
+        twin: Any = copy.copy(getattr(self._original("get_margeff"), "_results", None))
+        if isinstance(twin, ReportedResults) or not hasattr(twin, "get_margeff"):
             raise TypeError(
                 "get_margeff needs a statsmodels result that has it. For ifepanel's "
                 "models, pass cov_type='phac' to fit and ask that result."
             )
-        assert twin is not None
         twin.cov_params_default, twin._cache = self.cov_params_default, {}
         return twin.get_margeff(*args, **kwargs)
 

@@ -7,17 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ifepanel._core.checks import (
-    check_flag,
-    choose,
-    listing,
-    warn,
-)
+from ifepanel._core.checks import check_flag, choose, listing, warn
 from ifepanel._core.options import refuse_without
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
-from ifepanel._covariance.plugin.rule import (
-    read_bandwidth,
-)
+from ifepanel._covariance.plugin.rule import read_bandwidth
 from ifepanel._covariance.reference import Reference
 from ifepanel._covariance.sandwich import REPAIRED
 from ifepanel._estimators.external.bootstrap import SCHEMES, draw
@@ -70,7 +63,8 @@ def spatial_hac(
         A square frame, or one of :mod:`ifepanel.distance`, labelled as the model's
         rows are, or by the first level of their index. Rows that the model dropped
         may be present or not. A bare array serves only beside unlabelled data, and
-        then has a row for every row supplied.
+        then has a row for every row supplied. pyfixest forgets labels, so there
+        the rows 0, 1, ... are positions in the data.
     bandwidth : float, "auto" or "each"
         d_n, in the units of ``distance``. "auto" is the plug-in rule (A.12), and
         "each" applies it to every element of the covariance on its own.
@@ -92,7 +86,8 @@ def spatial_hac(
         Places this close are contiguous in that model. The default gives nine places
         in ten at least five neighbours.
     debiased : bool
-        Scale the covariance by nobs / df_resid, and use t and F distributions.
+        Scale the covariance by nobs / df_resid, and use t and F distributions. As in
+        its own clusters, a PanelOLS with entity effects alone does not count them.
     bootstrap : {"iid", "wild"}, optional
         For a linear model, take p-values and critical values from resampled
         residuals, or from residuals with one random sign for each place.
@@ -170,7 +165,9 @@ def spatial_hac(
         else None
     )
     cov, indefinite = sandwich.covariance(host.influence, raw)
-    notes += _cautions(host, sandwich, cov, indefinite, bootstrap)
+    notes += [REPAIRED] * indefinite + _zero_variances(host, cov)
+    if bootstrap is None:
+        notes += _width_notes(sandwich, can_draw=host.linear is not None and not each)
     notes += reach_notes(metric, weights, widest)
     factor = host.small_sample_factor if debiased else 1.0
     reference = Reference.student(host.df_resid if debiased else math.inf)
@@ -193,29 +190,28 @@ def spatial_hac(
     )
 
 
-def _cautions(
-    host: Host,
-    sandwich: PlaceWeights,
-    cov: Array,
-    indefinite: bool,
-    bootstrap: str | None,
-) -> list[str]:
-    notes, influence = [REPAIRED] * indefinite, host.influence
-    zero = cov.diagonal() <= 1e-10 * np.sum(influence**2, axis=0)
+def _zero_variances(host: Host, cov: Array) -> list[str]:
+    """Set to zero, in place, the variances that are only rounding error."""
+    zero = cov.diagonal() <= 1e-10 * np.sum(host.influence**2, axis=0)
+    if not zero.any():
+        return []
     cov[zero], cov[:, zero] = 0, 0
-    if zero.any():
-        notes.append(
-            f"The variance of {listing(host.params.index[zero])} is estimated as zero, "
-            "so its tests and intervals mean nothing. Try a smaller bandwidth or "
-            "another kernel."
-        )
-        warn(notes[-1], InferenceWarning)
-    shares = np.bincount(sandwich.places)[:, None] / len(influence)
+    note = (
+        f"The variance of {listing(host.params.index[zero])} is estimated as zero, so "
+        "its tests and intervals mean nothing. Try a smaller bandwidth or another "
+        "kernel."
+    )
+    warn(note, InferenceWarning)
+    return [note]
+
+
+def _width_notes(sandwich: PlaceWeights, can_draw: bool) -> list[str]:
+    shares = np.bincount(sandwich.places)[:, None] / len(sandwich.places)
     mean_weight = float(np.vdot(shares, sandwich.across(shares)))
-    if mean_weight > _WIDE_KERNEL and bootstrap is None:
-        advice = " bootstrap='wild' allows for that." if host.linear else ""
-        notes.append(
-            f"The mean kernel weight is {mean_weight:.2f}. So wide a kernel leaves the "
-            f"standard errors noisy and too small.{advice}"
-        )
-    return notes
+    if mean_weight <= _WIDE_KERNEL:
+        return []
+    advice = " bootstrap='wild' allows for that." * can_draw
+    return [
+        f"The mean kernel weight is {mean_weight:.2f}. So wide a kernel leaves the "
+        f"standard errors noisy and too small.{advice}"
+    ]

@@ -36,8 +36,13 @@ class EffectDummies:
         return int(self.adder.shape[0])
 
     @property
+    def n_sets(self) -> int:
+        """The number of linked sets of entities and periods; 0 without time effects."""
+        return 0 if self.period is None else len(np.unique(self.bases))
+
+    @property
     def rank(self) -> int:
-        return self.size - (0 if self.period is None else len(np.unique(self._bases)))
+        return self.size - self.n_sets
 
     @cached_property
     def bounds(self) -> Array:
@@ -96,12 +101,12 @@ class EffectDummies:
         def solve(sums: Array) -> Array:
             pieces = zip(solvers, np.split(sums, len(solvers)), strict=True)
             effects = np.concatenate([solver(piece) for solver, piece in pieces])
-            return np.asarray(effects - signs * effects[..., self._bases])
+            return np.asarray(effects - signs * effects[..., self.bases])
 
         return solve
 
     @cached_property
-    def _bases(self) -> Array:
+    def bases(self) -> Array:
         """For each effect, the position of the first period that is linked to it."""
         assert self.period is not None
         of_period = linked_sets(self.period, self.entity)[1]
@@ -120,7 +125,7 @@ class EffectDummies:
         long, short = sorted(sides, key=lambda side: -side[0])
         # Holding the best-observed level of each set keeps the equations well scaled.
         order = np.argsort(-np.bincount(short[1]), kind="stable")
-        sets = np.unique(self._bases[short[2]], return_inverse=True)[1]
+        sets = np.unique(self.bases[short[2]], return_inverse=True)[1]
         held = np.unique(sets[order], return_index=True)[1]
         free = np.sort(np.delete(order, held))
         return TwoSides(

@@ -30,6 +30,10 @@ class Family(ABC):
     largest: float
     error_scale: float
 
+    @property
+    def is_binary(self) -> bool:
+        return self.largest == 1
+
     @abstractmethod
     def mean(self, index: Array) -> Array:
         """F."""

@@ -46,7 +46,7 @@ def redundant_columns(
 def find_separation(fit: Maximum) -> Separation | None:
     """Newton's method drives the separated rows' scores to zero, if there are any."""
     sample, stalled = fit.sample, fit.flat or not fit.converged
-    binary = sample.family.largest == 1
+    binary = sample.family.is_binary
     if binary and not sample.time_effects and not stalled:
         return None
     exact = _predicted_exactly(fit, _EXACT_IF_STALLED if stalled else _EXACT)
@@ -61,7 +61,7 @@ def find_separation(fit: Maximum) -> Separation | None:
 def _predicted_exactly(fit: Maximum, share: float) -> Array:
     sample, effects, y = fit.sample, fit.sample.effects, fit.sample.outcome
     gaps = np.abs(y - sample.family.mean(sample.index(fit.estimate)))
-    if sample.family.largest == 1:
+    if sample.family.is_binary:
         return np.asarray(gaps < share)
     return np.asarray(
         (y == 0) & (gaps < share * np.min(effects.parts(effects.totals(y)), axis=0))
@@ -76,8 +76,8 @@ def _lost_without(sample: LikelihoodSample, exact: Array) -> Separation | None:
     for column, others in redundant_columns(rest).items():
         entities_alone = redundant_columns(replace(rest, time_effects=False))
         return Separation([*others, column], column not in entities_alone, exact)
-    sets = [part.effects.size - part.effects.rank for part in (sample, rest)]
-    return Separation([], True, exact) if sets[1] > sets[0] else None
+    unlinked = rest.effects.n_sets > sample.effects.n_sets
+    return Separation([], True, exact) if unlinked else None
 
 
 def _ordering_columns(sample: LikelihoodSample) -> list[int]:

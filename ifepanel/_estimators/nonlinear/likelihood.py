@@ -43,7 +43,7 @@ def maximize(
     estimate = without_regressors(sample) if start is None else start
     effects, index = sample.effects, sample.index(estimate)
     height = _height(sample, index)
-    unit = 1 if sample.family.largest == 1 else sample.outcome.mean()
+    unit = 1 if sample.family.is_binary else sample.outcome.mean()
     converged, flat, iterations = False, True, 0
     for _ in steps(iter(range(maxiter)), "Maximizing"):
         if converged:

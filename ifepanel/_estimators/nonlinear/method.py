@@ -155,7 +155,7 @@ def _separation_error(panel: LikelihoodPanel, found: Separation) -> ValueError:
     pattern = (
         f"within every entity, the ones and zeros of {rows.y_name!r} are perfectly "
         "ordered, apart from ties,"
-        if panel.family.largest == 1
+        if panel.family.is_binary
         else f"some zeros of {rows.y_name!r} are predicted exactly"
     )
     return ValueError(

@@ -15,13 +15,37 @@ from ifepanel.exceptions import InferenceWarning
 _WORRYING_SHARE = 0.01
 _FEWEST_PERIODS = 3
 _DISPERSION_RATIO = 1.5
+_HARMLESS_PERCENT = 25
+
+
+def sample_notes(panel: LikelihoodPanel, corrected: bool) -> list[str]:
+    """What is left out of the fit, and what the fit cannot tell."""
+    notes, sample, effects = [], panel.sample, panel.sample.effects
+    if left_out := len(panel.rows.y) - len(sample.outcome):
+        lost = [f"{sample.shape[0] - effects.n_entities} entities"]
+        at_bound = np.isinf(panel.limits.effects[sample.shape[0] :])
+        if at_bound.any():
+            lost.append(f"the period(s) {listing(panel.rows.index.periods[at_bound])}")
+        notes.append(
+            f"{' and '.join(lost)} ({left_out} rows) {panel.unvarying} are left out of "
+            "the fit."
+        )
+    if effects.n_sets > 1:
+        notes.append(
+            "Some groups of periods share no entity. Each has its own base period, so "
+            "effects cannot be compared across the groups, and an entity's prediction "
+            "for another group's period is NaN."
+        )
+    if not corrected and panel.family.is_binary:
+        notes.append("The coefficients carry a bias of order 1/T, not corrected.")
+    return notes
 
 
 def model_notes(
     panel: LikelihoodPanel, inference: CorrectedTarget, from_information: bool
 ) -> list[str]:
     """Doubts about the variance and the regressors, which also warn."""
-    doubts, correction, counts = [], inference.correction, panel.family.largest > 1
+    doubts, correction, counts = [], inference.correction, not panel.family.is_binary
     if counts and from_information and panel.df_resid > 0:
         mean = panel.family.expected_weight(panel.sample.index(inference.estimate))
         ratio = np.sum((panel.sample.outcome - mean) ** 2 / mean) / panel.df_resid
@@ -60,6 +84,12 @@ def correction_notes(
             "exactly. The analytical formula fails there, and they move the estimate "
             "by over half a standard error. Use bias_correction='bootstrap'."
         )
+    if (left := inference.counts.get("percent_left", 0)) > _HARMLESS_PERCENT:
+        doubts.append(
+            "Many entities are seen mainly in one half of the periods, so the split "
+            f"jackknife leaves roughly {left}% of the bias. Use "
+            "bias_correction='analytical'."
+        )
     if correction.assumes_independence and not independent:
         notes.append(
             f"The {correction.name!r} correction assumes independent outcomes, "
@@ -90,7 +120,7 @@ def correction_notes(
 def _design_doubts(panel: LikelihoodPanel) -> list[str]:
     doubts = []
     periods = panel.sample.effects.counts.mean()
-    if periods < _FEWEST_PERIODS and panel.family.largest == 1:
+    if periods < _FEWEST_PERIODS and panel.family.is_binary:
         doubts.append(
             f"The entities in the fit have {periods:.2f} periods on average. With "
             f"fewer than {_FEWEST_PERIODS}, the corrections overshoot badly."

@@ -35,8 +35,8 @@ class LikelihoodPanel(Panel, kind="BinaryPanel"):
     @property
     def unvarying(self) -> str:
         """What sets an entity aside, for messages."""
-        binary = self.family.largest == 1
-        return "whose outcome " + ("never varies" if binary else "is always zero")
+        state = "never varies" if self.family.is_binary else "is always zero"
+        return f"whose outcome {state}"
 
     @cached_property
     def _reading(self) -> tuple[LikelihoodSample, Limits, Array]:
@@ -127,11 +127,10 @@ def total_offset(parts: dict[str, Array]) -> Array | None:
     """The "offset" plus the logarithm of the "exposure"; None without either."""
     if "exposure" not in parts:
         return parts.get("offset")
-    if (parts["exposure"] <= 0).any():
+    if count := np.sum(parts["exposure"] <= 0):
         raise ValueError(
-            f"exposure must be positive, and is not in "
-            f"{np.sum(parts['exposure'] <= 0)} "
-            "row(s). Drop them; or, if it is a logarithm already, pass it as offset."
+            f"exposure must be positive, and is not in {count} row(s). Drop them; or, "
+            "if it is a logarithm already, pass it as offset."
         )
     return np.asarray(np.log(parts["exposure"]) + parts.get("offset", 0))
 
@@ -139,7 +138,7 @@ def total_offset(parts: dict[str, Array]) -> Array | None:
 def check_outcome(rows: Rows, family: Family) -> None:
     """Require zeros and ones of a binary outcome, and no negative value of a count."""
     wrong, need, fix = rows.y < 0, "non-negative", "Use a linear model for it"
-    if family.largest == 1:
+    if family.is_binary:
         wrong, need = (rows.y != 0) & (rows.y != 1), "binary (0 or 1, or True or False)"
         fix = "Recode it, for example as I(y > 0) in a formula"
     if wrong.any():

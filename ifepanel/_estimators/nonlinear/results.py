@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from ifepanel._base.results import Outcome, PanelResults, Report
+from ifepanel._base.results import Outcome, PanelResults
 from ifepanel._core.checks import check_flag, choose, listing
 from ifepanel._core.parallel import check_parallel_options
 from ifepanel._core.typing import Array
-from ifepanel._covariance.reference import DrawnStatistics, Reference
-from ifepanel._data.columns import to_numbers
-from ifepanel._data.index import level_of
 from ifepanel._data.namespaces import caller_namespace
+from ifepanel._estimators.nonlinear.averaging import average_effects, total_effects
 from ifepanel._estimators.nonlinear.corrections.base import (
     CorrectionRun,
     LikelihoodCorrection,
@@ -27,18 +25,20 @@ from ifepanel._estimators.nonlinear.likelihood import (
     profile,
     without_regressors,
 )
-from ifepanel._estimators.nonlinear.margins import (
-    PanelMargins,
-    average_effects,
-    averaged_rows,
-    total_effects,
-)
+from ifepanel._estimators.nonlinear.margins import PanelMargins
 from ifepanel._estimators.nonlinear.method import (
     LikelihoodEstimation,
     MaximumLikelihood,
     infer,
 )
-from ifepanel._estimators.nonlinear.panel import LikelihoodPanel, total_offset
+from ifepanel._estimators.nonlinear.notes import sample_notes
+from ifepanel._estimators.nonlinear.panel import LikelihoodPanel
+from ifepanel._estimators.nonlinear.prediction import (
+    FittedEffects,
+    new_offset,
+    offset_columns,
+    sets_of_effects,
+)
 from ifepanel._estimators.nonlinear.sample import Parameters
 from ifepanel._report.summary import format_number
 
@@ -48,8 +48,9 @@ _PREDICTIONS = {name: name for name in ("mean", "linear", "regressors")}
 class LikelihoodResults(PanelResults[LikelihoodPanel]):
     """What the results of every family share."""
 
-    # The order in which infinite effects were found; releases before 0.2 had no need.
+    # Files from releases before 0.2 lack these.
     _turns: Array | None = None
+    _sets: Array | None = None
     _usual_method = "ml"
     _pooled_method = MaximumLikelihood
     _SAVED = (
@@ -66,6 +67,7 @@ class LikelihoodResults(PanelResults[LikelihoodPanel]):
         "_options",
         "_fit_notes",
         "_turns",
+        "_sets",
     )
     _SAVED_ROWS = ("_maximum",)
 
@@ -85,9 +87,11 @@ class LikelihoodResults(PanelResults[LikelihoodPanel]):
             int(np.count_nonzero(np.bincount(sample.period))),
         )
         self._turns = panel.limits.turns if panel.effects.time else None
+        self._sets = sets_of_effects(sample)
         self._maximum, self._iterations = tuple(fit.estimate), fit.iterations
         self._options = estimation.options
-        by_entity, by_period = self._effects(inference.estimate)
+        effects = self._all_effects(inference.estimate)
+        by_entity, by_period = np.split(effects, [len(index.entities)])
         self.effects_by_entity = pd.Series(by_entity, index.entities, name="effect")
         self.effects_by_period = (
             pd.Series(by_period, index.periods, name="effect")
@@ -95,13 +99,13 @@ class LikelihoodResults(PanelResults[LikelihoodPanel]):
             else None
         )
         self._fit_notes = list(self.notes)
-        self.notes += self._sample_notes()
+        self.notes += sample_notes(panel, bool(self.bias_correction))
 
-    def _effects(self, estimate: Parameters) -> tuple[Array, Array]:
-        """The effects of all entities and periods, in the fit or not."""
-        sample, effects = self._panel.sample, self._panel.limits.effects.copy()
-        effects[sample.present] = estimate.effects
-        return effects[: sample.shape[0]], effects[sample.shape[0] :]
+    def _all_effects(self, estimate: Parameters) -> Array:
+        """Those of all entities and then all periods, in the fit or not."""
+        effects = self._panel.limits.effects.copy()
+        effects[self._panel.sample.present] = estimate.effects
+        return effects
 
     @cached_property
     def _fit(self) -> Maximum:
@@ -111,26 +115,6 @@ class LikelihoodResults(PanelResults[LikelihoodPanel]):
             start = Maximum(sample, without_regressors(sample))
             coef, effects = profile(start, coef[-len(self.params) :])
         return Maximum(sample, Parameters(coef, effects), converged=self.converged)
-
-    def _sample_notes(self) -> list[str]:
-        notes, panel, effects = [], self._panel, self._panel.sample.effects
-        if left_out := len(panel.rows.y) - self.nobs:
-            lost = [f"{panel.sample.shape[0] - self.n_entities} entities"]
-            if self.effects_by_period is not None:
-                periods = self.effects_by_period.index[np.isinf(self.effects_by_period)]
-                lost += [f"the period(s) {listing(periods)}"] * bool(len(periods))
-            notes.append(
-                f"{' and '.join(lost)} ({left_out} rows) {panel.unvarying} are left "
-                "out of the fit."
-            )
-        if effects.size - effects.rank > 1:
-            notes.append(
-                "Some groups of periods share no entity. Each has its own base period, "
-                "so effects and predictions cannot be compared across the groups."
-            )
-        if not self.bias_correction and panel.family.largest == 1:
-            notes.append("The coefficients carry a bias of order 1/T, not corrected.")
-        return notes
 
     @property
     def n_entities(self) -> int:
@@ -172,10 +156,6 @@ class LikelihoodResults(PanelResults[LikelihoodPanel]):
         """The estimator's name."""
         return f"Panel{self._panel.family.name.title()}"
 
-    @property
-    def _from_information(self) -> bool:
-        return self.cov_type in MaximumLikelihood.own_covariances
-
     def _correction(self) -> LikelihoodCorrection:
         kinds = [MaximumLikelihood.corrections[name] for name in self.bias_correction]
         correction: LikelihoodCorrection = [*kinds, NoCorrection][0](**self._options)
@@ -198,7 +178,7 @@ class LikelihoodResults(PanelResults[LikelihoodPanel]):
         if isinstance(self, PanelBinaryResults):
             model["Entities always 1"] = str(self.n_always_one)
         model["Log-Likelihood"] = format_number(self.llf, 3)
-        if self._from_information:
+        if self.cov_type in MaximumLikelihood.own_covariances:
             method["Covariance"] = f"{self.cov_type} information"
         answer = "Yes" if self.converged else "No"
         method["Converged"] = f"{answer} ({self._iterations} steps)"
@@ -208,10 +188,9 @@ class LikelihoodResults(PanelResults[LikelihoodPanel]):
     def fittedvalues(self) -> pd.Series:
         """The uncorrected fit's linear index, effects included, as in statsmodels."""
         self._panel.need_data("fittedvalues")
-        panel, effects = self._panel, self._effects(self._fit.estimate)
-        values = self.params_uncorrected.to_numpy() @ panel.rows.x
-        values += self._sum_of_effects(*effects, None)
-        return self._by_row(values + _or_zero(panel.offset), "fitted")
+        values = self.params_uncorrected.to_numpy() @ self._panel.rows.x
+        values += self._beside_regressors(self._all_effects(self._fit.estimate))
+        return self._by_row(values, "fitted")
 
     @property
     def resid(self) -> pd.Series:
@@ -222,6 +201,14 @@ class LikelihoodResults(PanelResults[LikelihoodPanel]):
         return pd.Series(values, index.index, name="residual")
 
     resid_response = resid
+
+    def _beside_regressors(
+        self, effects: Array, frame: pd.DataFrame | None = None, **offsets: Any
+    ) -> Array:
+        """The rest of the index, in new rows or else in the model's own."""
+        index, two_way = self._panel.rows.index, self._panel.effects.time
+        fitted = FittedEffects(index, effects, two_way, self._turns, self._sets)
+        return fitted.of_rows(frame)
 
     def _predict(
         self, exog: Any, which: str, namespace: Any, **offsets: Any
@@ -236,67 +223,12 @@ class LikelihoodResults(PanelResults[LikelihoodPanel]):
             labels = frame.index
         values = self.params.to_numpy() @ x
         if which != "regressors":
-            values += self._sum_of_effects(
-                self.effects_by_entity.to_numpy(), self.effects_by_period, frame
-            )
-            values += _or_zero(self._offset_at(frame, offsets))
+            sides = self.effects_by_entity, self.effects_by_period
+            effects = np.hstack([side for side in sides if side is not None])
+            values += self._beside_regressors(effects, frame, **offsets)
         if which == "mean":
             values = self._panel.family.mean(values)
         return pd.Series(values, labels, name="predictions")
-
-    def _offset_at(
-        self, frame: pd.DataFrame | None, given: dict[str, Any]
-    ) -> Array | None:
-        given = {role: value for role, value in given.items() if value is not None}
-        if frame is None:
-            if given:
-                raise ValueError(f"{listing(given)} goes with new data. Pass exog too.")
-            return self._panel.offset
-        for role, block in self._panel.rows.blocks.items():
-            if role not in given and block.names[0] not in frame:
-                raise ValueError(
-                    f"The fit has an {role}, and the new data have no column "
-                    f"{block.names[0]!r}. Pass {role}= to predict."
-                )
-            given.setdefault(role, block.names[0])
-        columns = {
-            role: frame[value]
-            if isinstance(value, str)
-            else pd.Series(value, frame.index)
-            for role, value in given.items()
-        }
-        return total_offset({k: to_numbers(v, k) for k, v in columns.items()})
-
-    def _sum_of_effects(
-        self, by_entity: Array, by_period: Any, frame: pd.DataFrame | None
-    ) -> Array:
-        """For new rows, or else for the model's own."""
-        index = self._panel.rows.index
-
-        def codes_of(level: int) -> Array:
-            if frame is None:
-                return (index.entity_codes, index.period_codes)[level]
-            known = (index.entities, index.periods)[level]
-            labels = level_of(frame, known.name, level, "predict")
-            codes: Array = known.get_indexer(labels)
-            if (codes < 0).any():
-                raise ValueError(
-                    f"The fit has no effect for {listing(labels[codes < 0].unique())}. "
-                    "For new entities or periods use which='regressors'."
-                )
-            return codes
-
-        entities = codes_of(0)
-        if not self._panel.effects.time:
-            return np.asarray(by_entity[entities])
-        periods = codes_of(1)
-        parts = by_entity[entities], np.asarray(by_period)[periods]
-        # Of two infinite effects, the one that was found first settles the outcome.
-        settled = [np.isinf(part) for part in parts]
-        if self._turns is not None:
-            settled[0] &= self._turns[entities] < self._turns[len(by_entity) + periods]
-        with np.errstate(invalid="ignore"):
-            return np.select(settled, parts, parts[0] + parts[1])
 
     def get_margeff(
         self,
@@ -362,44 +294,11 @@ class LikelihoodResults(PanelResults[LikelihoodPanel]):
         assert self._seed is not None
         run = CorrectionRun(self._seed, n_jobs, progress, self.cov_type != "expected")
         found = infer(panel, self._fit, target, self._correction(), run)
-        cov, reference = found.cov, Reference(table=self._reference.table)
-        if found.corrected.t_draws is not None:
-            reference = DrawnStatistics(absolute_t=found.corrected.t_draws)
-        elif self._from_information:
-            notes.append(
-                "In short panels these normal intervals are too narrow. Fit with "
-                "double_bootstrap=True for intervals that cover."
-            )
-        else:
-            cov = target.with_coefficients(found.precision, self._cov)
-            notes.append(
-                f"The coefficients' part of the variance is that of {self.cov_type!r}. "
-                "The part that comes from estimating the effects assumes independent "
-                "outcomes."
-            )
-        report = Report(
-            names=names,
-            params=found.corrected.values,
-            uncorrected=found.uncorrected,
-            cov=cov,
-            reference=reference,
-            nobs=int(averaged_rows(panel).sum()),
-            df_model=self.df_model,
-            df_resid=self.df_resid,
-            converged=self.converged,
-            method=self.method,
-            cov_type=self.cov_type,
-            cov_kwds=dict(self.cov_kwds),
-            bias_correction=self.bias_correction,
-            included_effects=self.included_effects,
-            details=found.correction.details(found.counts),
-            notes=[*self._fit_notes, *notes],
-        )
         values = None if atexog is None else dict(atexog)
         options = {"at": at, "method": method, "atexog": values, "dummy": dummy}
         options |= {"total": True} if total else {}
-        error = found.corrected.simulation_error
-        return PanelMargins(self.model, panel, report, error, options)
+        notes = [*self._fit_notes, *notes]
+        return PanelMargins(self, target, found, names, notes, options)
 
 
 class PanelBinaryResults(LikelihoodResults, kind="PanelBinaryResults"):
@@ -466,7 +365,8 @@ class PanelBinaryResults(LikelihoodResults, kind="PanelBinaryResults"):
         -------
         Series
             On the index of the data; NaN where a regressor is missing. An entity
-            whose outcome never varies has a probability of exactly 0 or 1.
+            whose outcome never varies has a probability of exactly 0 or 1. It is NaN
+            too for an entity and a period that no chain of rows links.
 
         Examples
         --------
@@ -499,7 +399,24 @@ class PanelPoissonResults(LikelihoodResults, kind="PanelPoissonResults"):
     100
     """
 
-    _SAVED = (*LikelihoodResults._SAVED, "deviance")
+    _SAVED = (*LikelihoodResults._SAVED, "deviance", "_offset_columns")
+
+    @cached_property
+    def _offset_columns(self) -> dict[str, str]:
+        return offset_columns(self._panel.rows)
+
+    def _beside_regressors(
+        self, effects: Array, frame: pd.DataFrame | None = None, **offsets: Any
+    ) -> Array:
+        given = {role: value for role, value in offsets.items() if value is not None}
+        if frame is not None:
+            offset = new_offset(self._panel.rows, self._offset_columns, frame, given)
+        elif given:
+            raise ValueError(f"{listing(given)} goes with new data. Pass exog too.")
+        else:
+            offset = self._panel.offset
+        values = super()._beside_regressors(effects, frame)
+        return values if offset is None else values + offset
 
     @cached_property
     def deviance(self) -> float:
@@ -519,7 +436,7 @@ class PanelPoissonResults(LikelihoodResults, kind="PanelPoissonResults"):
         """Predict the mean, as in :meth:`PanelBinaryResults.predict`.
 
         ``offset`` and ``exposure`` are those of the new data: values, or the name of
-        a column. Left out, they are the columns that the model's own were named for.
+        a column. They can be left out if the model took them from columns of its data.
 
         Examples
         --------
@@ -531,7 +448,3 @@ class PanelPoissonResults(LikelihoodResults, kind="PanelPoissonResults"):
         """
         namespace = caller_namespace(0)
         return self._predict(exog, which, namespace, offset=offset, exposure=exposure)
-
-
-def _or_zero(values: Array | None) -> Array | float:
-    return 0.0 if values is None else values

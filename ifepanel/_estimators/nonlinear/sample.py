@@ -101,10 +101,8 @@ class LikelihoodSample:
 
     def demeaned(self) -> tuple[Array, Array]:
         """The regressors less their effects, and those effects."""
-        effects, absorbed = (
-            self.effects,
-            np.zeros((self.effects.size, self.exog.shape[1])),
-        )
+        effects = self.effects
+        absorbed = np.zeros((effects.size, self.exog.shape[1]))
         absorbed[: effects.n_entities] = (
             effects.by_entity(self.exog) / effects.counts[:, None]
         )

@@ -92,7 +92,7 @@ class Average(Target):
 
     def _variances(self, precision: Precision) -> Array:
         """Of the rows' scores. Counts seldom have the variance of their model."""
-        if precision.observed and self.sample.family.largest == 1:
+        if precision.observed and self.sample.family.is_binary:
             return self.sample.weighted(precision.information.weights)
         return precision.score**2
 
@@ -104,10 +104,18 @@ class Average(Target):
         return np.asarray(by_score.T * self._variances(precision) @ by_score)
 
     def with_coefficients(self, precision: Precision, coef_cov: Array) -> Array:
-        """``cov``, with the coefficients' part taken from ``coef_cov``."""
+        """``cov``, with all that moves with the coefficients taken from ``coef_cov``.
+
+        The effects' errors do, unless the scores' variances are their information.
+        """
+        information = precision.information
         by_coef, by_score = self._sensitivities(precision)
-        of_effects = by_score.T * self._variances(precision) @ by_score
-        return np.asarray(by_coef.T @ coef_cov @ by_coef + of_effects)
+        roots = np.sqrt(self._variances(precision))[:, None]
+        columns, own = roots * information.columns, roots * by_score
+        shared = np.linalg.lstsq(columns, own, rcond=None)[0]
+        own -= columns @ shared
+        by_coef += np.linalg.solve(information.to_coef.T, shared)
+        return np.asarray(by_coef.T @ coef_cov @ by_coef + own.T @ own)
 
     def bias_from_effects(self, at: Parameters, bias: Array, variance: Array) -> Array:
         first, second = (self._derivative(at, order) for order in (1, 2))

@@ -1,5 +1,6 @@
 """Average effects of the data's variables, through every term that they enter."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
@@ -151,6 +152,9 @@ class _Variables:
     def obstacle(self, name: str) -> str | None:
         if name not in self.frame:
             return "it is a level of the index, so copy it to a column"
+        for role, block in self.panel.rows.blocks.items():
+            if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", block.names[0]):
+                return f"it also enters the {role}"
         index, column = self.panel.rows.index, self.frame[name][self.panel.rows.kept]
         axes = [index.entity_codes] + [index.period_codes] * self.panel.effects.time
         if any(constant_within(pd.factorize(column)[0], codes) for codes in axes):

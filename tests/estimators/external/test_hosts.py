@@ -201,6 +201,34 @@ def test_our_own_results(kind, formula, built, options):
     assert_allclose(result.params, fitted.params)
 
 
+def test_pyfixest_counts_its_effects_whatever_its_own_covariance():
+    data = FLAT.assign(b=FLAT["b"] * (FLAT["entity"] > 2))
+    varying = data[data.groupby("entity")["b"].transform("nunique") == 2]
+    for vcov in ("iid", {"CRV1": "entity"}):
+        linear = pf.feols("y ~ x1 | entity + time", data, vcov=vcov)
+        logit = pf.feglm("b ~ x1 | entity", data, "logit", vcov=vcov)
+        assert far_apart(linear).df_resid == len(data) - 49 - 10
+        assert far_apart(logit).df_resid == len(varying) * 9 // 10 - 1
+
+
+def test_a_double_bootstrap_and_average_effects():
+    model = ifepanel.PanelLogit.from_formula("b ~ x1 + EntityEffects", PANEL)
+    places = distance.euclidean(["far", "column"])
+    plain = model.fit(reps=19)
+    result = far_apart(model.fit(reps=19, double_bootstrap=True, inner_reps=2), places)
+    assert_allclose(result.bse, far_apart(plain, places).bse)
+    for call in (result.get_margeff, lambda: far_apart(plain.get_margeff(), places)):
+        with pytest.raises(TypeError, match="cov_type='phac'"):
+            call()
+
+
+def test_a_failed_fit():
+    fitted = sm.Poisson(FLAT["n"], X).fit(disp=0)
+    fitted._results.params[:] = np.nan
+    with pytest.raises(ValueError, match="The fit has failed"):
+        far_apart(fitted)
+
+
 def test_a_loss_matrix_and_a_bandwidth_for_each_element():
     data = simulate.kim_cross_section(225, rho=0.8, psi=0.3, rng=0).data
     fitted, grid = (

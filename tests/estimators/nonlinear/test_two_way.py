@@ -328,10 +328,77 @@ def test_poisson_errors():
 
 def test_exposure_and_saving():
     data, file = panel(), io.BytesIO()
-    result = PanelPoisson(data["y"], data[["x"]], exposure=data["w"]).fit()
-    same = PanelPoisson.from_formula("y ~ x + EntityEffects", data, offset="np.log(w)")
+    result = PanelPoisson.from_formula("y ~ x" + BOTH, data, exposure="w").fit()
+    same = PanelPoisson.from_formula("y ~ x" + BOTH, data, offset="np.log(w)")
     assert_allclose(result.params, same.fit().params)
     result.save(file, remove_data=True)
     loaded = ifepanel.load(io.BytesIO(file.getvalue()))
     assert str(loaded.summary) == str(result.summary)
     assert_allclose(loaded.predict(data), data["y"] - result.resid, atol=1e-12)
+    for message, given in {
+        "Pass exposure=": {"offset": np.log(data["w"])},
+        "no column of the new data": {"exposure": "ww"},
+        "lacks some rows": {"exposure": data["w"].reset_index(drop=True)},
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            loaded.predict(data, **given)
+
+
+def test_an_offset_is_not_taken_for_the_column_that_it_is_named_after():
+    data = panel()
+    logs = np.log(data["w"])
+    for model in (
+        PanelPoisson(data["y"], data[["x"]], offset=logs),
+        PanelPoisson.from_formula("y ~ x" + BOTH, data, offset=logs),
+    ):
+        result = model.fit()
+        with pytest.raises(ValueError, match="Pass offset="):
+            result.predict(data)
+        assert_allclose(result.predict(data, offset=logs[::-1]), result.predict())
+
+
+@pytest.mark.parametrize("given", [{"exposure": "w"}, {"offset": "np.log(w)"}])
+def test_a_variable_in_the_offset_has_no_total_effect(given):
+    model = PanelPoisson.from_formula("y ~ x + np.log(w)" + BOTH, panel(), **given)
+    margins = model.fit().get_margeff(total=True)
+    assert list(margins.params.index) == ["x"]
+    assert "'w' is left out: it also enters the" in " ".join(margins.notes)
+
+
+@pytest.mark.filterwarnings("ignore:cov_type not fully")
+def test_poisson_averages_have_the_whole_sandwich():
+    data = panel()
+    data["y"] *= np.random.default_rng(0).gamma(2, 0.5, len(data))
+    result = PanelPoisson.from_formula("y ~ x + z" + BOTH, data).fit(cov_type="robust")
+    used = in_fit(result, data)
+    peer = smf.glm("y ~ C(i) + C(t) + x + z", used, family=PEERS["poisson"])
+    expected = peer.fit(cov_type="HC0").get_margeff().margeff_se[-2:]
+    assert_allclose(result.get_margeff().bse * len(data), expected * len(used), 1e-6)
+
+
+def test_the_bootstrap_leaves_fitted_counts_at_their_total():
+    data = panel()
+    result = PanelPoisson.from_formula("y ~ x" + BOTH, data).fit("bootstrap", reps=20)
+    assert_allclose(result.predict().sum(), data["y"].sum())
+
+
+def test_unlinked_entities_and_periods_have_no_prediction():
+    data, file = panel(kept=1), io.BytesIO()
+    linked = data.eval("(i < 20) == (t < 4)")
+    result = PanelPoisson.from_formula("y ~ x" + BOTH, data[linked]).fit()
+    result.save(file, remove_data=True)
+    found = ifepanel.load(io.BytesIO(file.getvalue())).predict(data)
+    assert_allclose(found[linked], result.predict())
+    assert not (found[~linked] > 0).any()
+
+
+def test_the_split_jackknife_checks_that_it_halves_the_spells():
+    def fit(rows):
+        data = panel(n=60, t=20, kept=1).query(rows)
+        return PanelPoisson(data["y"], data[["x"]]).fit("split_jackknife")
+
+    assert "leaves roughly" not in " ".join(fit("t < 5 and (i + t) % 7 > 0").notes)
+    with pytest.warns(InferenceWarning, match="leaves roughly 62% of the bias"):
+        fit("i % 3 * 5 <= t < i % 3 * 5 + 10")
+    with pytest.raises(ValueError, match="spells overlap too little"):
+        fit("i % 2 * 9 <= t < i % 2 * 9 + 11")

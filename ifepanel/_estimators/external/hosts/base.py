@@ -101,6 +101,11 @@ def warn_collinear() -> None:
 
 def inverse_information(information: Array) -> Array:
     """Whatever the units of the coefficients."""
+    if not np.isfinite(information).all():
+        raise ValueError(
+            "The fit has failed: its estimate or its Hessian is not finite. Centre and "
+            "rescale the regressors, and fit again."
+        )
     lengths = np.sqrt(np.abs(information.diagonal()))
     lengths[lengths == 0] = 1
     units = np.outer(lengths, lengths)

@@ -36,7 +36,16 @@ def read(results: Any) -> Host | None:
             "spatial_hac would lose the allowance for bias of method='awz'. Pass "
             "cov_type='phac' with time_bandwidth=np.inf to fit."
         )
-    keeper, implied = _Keeper(), {}
+    if hasattr(results, "margeff"):
+        raise TypeError(
+            "spatial_hac takes a fit, not its average effects. Pass cov_type='phac' to "
+            "fit, and then call get_margeff."
+        )
+    keeper = _Keeper()
+    implied: dict[str, Any] = {}
+    if results.cov_kwds.get("double_bootstrap"):
+        # Its inner draws serve only the intervals that are being replaced.
+        implied = {"double_bootstrap": False, "inner_reps": None}
     if results.method == results.cov_type:
         options = option_names(results.model._methods[results.method])
         implied = {k: v for k, v in results.cov_kwds.items() if k in options}

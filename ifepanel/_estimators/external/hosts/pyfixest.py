@@ -22,6 +22,8 @@ def read(results: Any) -> Host | None:
         raise TypeError("This holds several fits. Pass one, from fetch_model(0).")
     if name not in _KINDS:
         return None
+    if not len(results.coef()):
+        raise ValueError("This fit has no coefficient, only fixed effects.")
     if not (hasattr(results, "_scores") and hasattr(results, "_data")):
         raise ValueError(
             "spatial_hac needs the fit's scores and data. Fit without lean=True and "
@@ -33,7 +35,7 @@ def read(results: Any) -> Host | None:
     params, table = results.coef().rename(None).rename_axis(None), results._data
     names, positions = params.index.tolist(), table.index.to_numpy()
     n_supplied = max(len(table) + len(results._na_index), positions.max() + 1)
-    df_resid = float(results._N - results._df_k)
+    df_resid = float(results._N - len(names) - _count_effects(results))
     check_solved(influence := scores @ bread)
     return Host(
         name,
@@ -49,3 +51,10 @@ def read(results: Any) -> Host | None:
         None,
         np.arange(len(names)),
     )
+
+
+def _count_effects(results: Any) -> int:
+    """All of them: pyfixest's own count depends on the fit's vcov and ssc."""
+    if not results._has_fixef:
+        return 0
+    return 1 + sum(len(np.unique(codes)) - 1 for codes in np.asarray(results._fe).T)

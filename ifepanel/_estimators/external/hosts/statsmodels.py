@@ -97,9 +97,8 @@ def _likelihood(results: Any) -> Host:
         scores = np.empty((0, 0))
     if len(scores) != len(model.endog):
         raise TypeError(
-            f"spatial_hac needs a score for each row, which this "
-            f"{type(model).__name__} "
-            "does not give. Define its loglikeobs, or use ifepanel.SuppliedScores."
+            f"This {type(model).__name__} does not give the score for each row that "
+            "spatial_hac needs. Define its loglikeobs, or use ifepanel.SuppliedScores."
         )
     bread = inverse_information(-np.atleast_2d(model.hessian(params, **scale)))
     check_solved(influence := scores @ bread)

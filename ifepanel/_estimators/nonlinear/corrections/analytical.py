@@ -107,7 +107,7 @@ def _count_saturated(sample: LikelihoodSample, terms: _Expansion) -> int:
     They carry no information, yet their terms in the bias grow with their regressors.
     """
     effects, information = sample.effects, terms.information
-    if sample.family.largest > 1:
+    if not sample.family.is_binary:
         return 0
     weights = information.weights / sample.weighted(np.ones(len(sample.outcome)))
     saturated = effects.by_entity(weights) < _SATURATED_WEIGHT

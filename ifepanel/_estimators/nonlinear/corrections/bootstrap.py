@@ -22,7 +22,7 @@ from ifepanel._estimators.nonlinear.corrections.draws import (
     make_resampler,
 )
 from ifepanel._estimators.nonlinear.information import precision_at
-from ifepanel._estimators.nonlinear.likelihood import Maximum, profile_entities
+from ifepanel._estimators.nonlinear.likelihood import Maximum, profile, profile_entities
 from ifepanel._estimators.nonlinear.sample import Parameters
 from ifepanel._estimators.nonlinear.targets import Target
 from ifepanel._resampling.runner import Batch, check_reps
@@ -102,7 +102,10 @@ class KStepBootstrap(LikelihoodCorrection):
         for part in run.draw(task, self.reps, _DRAWS_A_TASK, label):
             draws.merge(part)
         estimate = draws.corrected_estimate(fit.estimate)
-        if self.k is None or (self.k > _FEW_STEPS and not self.double_bootstrap):
+        if not fit.sample.family.is_binary:
+            # The fitted means have no bias, and correcting their logarithm adds one.
+            estimate = profile(fit, estimate.coef)
+        elif self.k is None or (self.k > _FEW_STEPS and not self.double_bootstrap):
             # With many steps, effects that head for infinity swamp the draws' mean.
             estimate = profile_entities(fit.sample, estimate)
         values = draws.corrected_values(_values_at(targets, fit.estimate))
@@ -185,9 +188,9 @@ def _run_task(
                 inner.add(inner_block, targets, world)
             draws.counts["inner_truncated"] += inner.counts["truncated"]
             values = inner.corrected_values(draws.values[-1][..., draw])
-            errors = _errors(
-                fit, targets, inner.corrected_estimate(world), outcome, observed
-            )
+            is_binary = fit.sample.family.is_binary
+            at = inner.corrected_estimate(world) if is_binary else world
+            errors = _errors(fit, targets, at, outcome, observed)
             with np.errstate(divide="ignore", invalid="ignore"):
                 t_stats = np.abs(values - truth) / errors
             # A draw that ran away, or has no standard error, counts as extreme.

@@ -63,13 +63,10 @@ class Resampler:
     ) -> DrawBlock:
         effects, weights = self.fit.sample.effects, self.information.weights
         with np.errstate(over="ignore", invalid="ignore"):
-            squares, own = (
-                np.sum(slopes**2, axis=0),
-                levels[: effects.n_entities].copy(),
-            )
+            squares = np.sum(slopes**2, axis=0)
+            own = levels[: effects.n_entities].copy()
             if effects.period is not None:
-                # Time effects count with the coefficients, by their move within
-                # entities.
+                # Time effects count as coefficients, by their move within entities.
                 moves = effects.spread(levels)
                 own = effects.by_entity(weights[:, None] * moves)
                 own /= effects.by_entity(weights)[:, None]

@@ -1,7 +1,7 @@
 """Jackknives: leaving out each period, and splitting the panel in halves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -66,32 +66,43 @@ class SplitJackknife(LikelihoodCorrection):
     def apply(
         self, fit: Maximum, targets: Sequence[Target], run: CorrectionRun
     ) -> Corrections:
-        sample, parts = fit.sample, []
+        sample, parts, left = fit.sample, [], 0.0
         everything = [Coefficients(sample), *targets]
         sides = [("periods", sample.period, sample.shape[1], sample.entity)]
         if sample.time_effects:
             sides.append(("entities", sample.entity, sample.shape[0], sample.period))
         for side, codes, count, others in sides:
             masks = {"first": codes < (count + 1) // 2, "last": codes >= count // 2}
-            _check_halves(side, list(masks.values()), others)
+            left = max(left, _bias_left(side, list(masks.values()), others))
             halves = [
                 (rows, _refit(fit, rows, f"the {which} half of the {side}"))
                 for which, rows in masks.items()
             ]
             parts.append(np.hstack([target.of_halves(halves) for target in everything]))
-        return _extrapolated(fit, everything, parts, len(parts) + 1)
+        corrections = _extrapolated(fit, everything, parts, len(parts) + 1)
+        return replace(corrections, counts={"percent_left": round(100 * left)})
 
 
-def _check_halves(side: str, masks: list[Array], groups: Array) -> None:
-    """Each effect of the other side must lose about half its rows."""
-    n_rows = sum(rows.sum() for rows in masks)
-    n_effects = sum(len(np.unique(groups[rows])) for rows in masks)
-    if n_rows / n_effects > _LARGEST_HALF * len(groups) / len(np.unique(groups)):
+def _bias_left(side: str, masks: list[Array], groups: Array) -> float:
+    """The share of the bias that remains, unless each effect loses half its rows."""
+    whole = _spare_rows(np.bincount(groups))
+    half = _spare_rows(np.hstack([np.bincount(groups[rows]) for rows in masks]))
+    if half > _LARGEST_HALF * whole:
         raise ValueError(
             f"Splitting the {side} in halves does not halve the rows behind each "
             "effect, because the entities' spells overlap too little. Use "
             "bias_correction='analytical' or 'bootstrap'."
         )
+    return max(2 - whole / half, 0) if half else 0
+
+
+def _spare_rows(counts: Array) -> float:
+    """The mean rows beyond an effect's first, to which its bias is inverse.
+
+    An effect with one row is no part of the fit, and causes none.
+    """
+    spare = counts[counts > 1] - 1
+    return float(spare.mean()) if len(spare) else 0
 
 
 def _refit(fit: Maximum, rows: Array, part: int | str) -> Parameters:

@@ -58,7 +58,7 @@ class Stepper:
         gradient = (score.T @ self.columns)[..., None] - cross @ levels[..., None]
         slopes = solve_each(hessian, gradient)
         levels = (levels - (slopes.transpose(0, 2, 1) @ means)[:, 0]).T.copy()
-        if sample.family.largest > 1:
+        if not sample.family.is_binary:
             own = totals[:, 0, : effects.n_entities].T / effects.by_entity(weights)
             levels[: len(own)] += sample.family.level_step(own) - own
         return slopes[..., 0].T, levels
