@@ -32,9 +32,16 @@ def simulate_cell(options, name, design, estimators, reps, parameter="x"):
     if path and path.exists():
         return pd.read_csv(path, index_col=0)
     table = simulate.monte_carlo(
-        design, estimators, reps, n_jobs=options.n_jobs, progress=sys.stderr.isatty()
+        design,
+        estimators,
+        reps,
+        on_error="count",
+        n_jobs=options.n_jobs,
+        progress=sys.stderr.isatty(),
     )
     table = table.xs(parameter, level="parameter")
+    if table["failed"].any():
+        print(f"Failed in {name}: {table['failed'].to_dict()}", file=sys.stderr)
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
         table.to_csv(path)

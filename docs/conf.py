@@ -1,6 +1,7 @@
 """Sphinx configuration."""
 
 import doctest
+from pathlib import Path
 
 import ifepanel
 
@@ -10,11 +11,20 @@ author = "The ifepanel developers"
 copyright = "2026, the ifepanel developers"
 
 extensions = [
-    "myst_parser",
+    "myst_nb",
+    "sphinx-mathjax-offline",
     "sphinx.ext.autodoc",
     "sphinx.ext.doctest",
     "sphinx.ext.napoleon",
 ]
+# The notebooks come with their outputs, so building the manual needs no data.
+nb_execution_mode = "off"
+_here = Path(__file__).parent
+(_here / "notebooks").mkdir(exist_ok=True)
+for _notebook in (_here.parent / "notebooks").glob("*.ipynb"):
+    _text = _notebook.read_text("utf-8").replace("](../docs/", "](../")
+    (_here / "notebooks" / _notebook.name).write_text(_text, "utf-8")
+
 exclude_patterns = ["_build"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -30,3 +40,5 @@ doctest_global_setup = "import os; os.environ['MPLBACKEND'] = 'Agg'"
 
 html_theme = "furo"
 html_title = "ifepanel"
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]

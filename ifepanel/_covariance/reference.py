@@ -274,6 +274,9 @@ class BiasAware(Reference):
     def as_student(self, df: float) -> Reference:
         return self.around(Reference.student(df), self.worst_bias)
 
+    def f_form(self, count: int, matrix: Array) -> tuple[float, float]:
+        return self.unbiased.f_form(count, matrix)
+
     def _shifts(self, matrix: Array, errors: Array) -> Array:
         return np.asarray(
             np.abs(matrix) @ self.worst_bias / np.where(errors > 0, errors, np.inf)

@@ -165,6 +165,18 @@ def _with_given(rows: Rows, variables: list[Block], options: RowOptions) -> Rows
     if options.other_effects is not None:
         frame = source.align(options.other_effects, "other_effects")
         barred |= frame.isna().any(axis=1).to_numpy()
+    first: dict[str, Array] = {}
+    for name, values in (
+        pair for block in variables for pair in zip(*block, strict=True)
+    ):
+        own = first.setdefault(name, values)
+        if own is not values and not np.allclose(
+            own[rows.kept], values[rows.kept], 1e-12, 0
+        ):
+            raise ValueError(
+                f"Two different variables are named {name!r}. Rename one, as in "
+                "x.shift().rename('lagged_x')."
+            )
     given = {
         name: values
         if rows.kept.all()

@@ -16,8 +16,8 @@ _LETTER_WIDTH, _LEAST_FONT = 6.2, 6
 _MOST_LETTERS = 32
 
 
-def prepare(ax: Any) -> Any:
-    """The given axes, or new ones."""
+def prepare(ax: Any, rows: float = 0) -> Any:
+    """The given axes; or new ones, tall enough for so many ``rows`` of labels."""
     if ax is not None:
         return ax
     try:
@@ -26,7 +26,8 @@ def prepare(ax: Any) -> Any:
         raise ImportError(
             "Plots need matplotlib. Install it with: pip install matplotlib"
         ) from None
-    ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
+    height = max(4, 1.2 + 0.115 * min(rows, MOST_LABELS))
+    ax = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

@@ -67,7 +67,7 @@ def coefficients(
         names.sort(key=variables.__getitem__)
         places = np.array([variables[name] for name in names], dtype=float)
     spacing = np.diff(np.unique(places)).min() if np.ptp(places) else 1.0
-    ax, handles = prepare(ax), []
+    ax, handles = prepare(ax, len(names) * max(len(tables), 2) * (not timed)), []
     sideways = not (timed or fits_across(ax, names))
     for number, table in enumerate(tables.values()):
         shift = (
@@ -132,7 +132,7 @@ def entity_coefficients(
         raise ValueError("No entity has enough data for a coefficient of its own.")
     margins = stats.norm.isf(alpha / 2) * result.entity_bse[variable][own.index]
     ax = prepare(ax)
-    places = ranked_entities(ax, own.index, "their coefficient")
+    places = ranked_entities(ax, own.index, "coefficient")
     ax.vlines(places, own - margins, own + margins, color="0.75", linewidth=1)
     ax.plot(places, own, "o" if len(own) < 200 else ".", ms=3, label="Each entity")
     ax.axhline(result.params[variable], color="C1", label="All")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ifepanel.plots._axes import legend, prepare, text
+from ifepanel.plots._axes import legend, prepare, shortened
 
 
 def placebo(table: Any, *, ax: Any = None) -> Any:
@@ -32,7 +32,7 @@ def placebo(table: Any, *, ax: Any = None) -> Any:
         ax.axvline(alpha, color="0.4", linestyle=":", label=f"Nominal size, {alpha:g}")
         legend(ax)
     labels = [
-        f"{text(name)}\n(length {length:.3g})"
+        f"{shortened(name)}\n(length {length:.3g})"
         for name, length in table["interval_length"].items()
     ]
     ax.set_yticks(places, labels)

@@ -131,7 +131,8 @@ def treatment(model: Any, *, ax: Any = None) -> Any:
     """
     panel = _panel_of(model)
     panel.need_data("This plot")
-    ax, index = prepare(ax), panel.rows.index
+    index = panel.rows.index
+    ax = prepare(ax, len(index.entities))
     from matplotlib import colors, patches
 
     status = panel.on_grid(1 + panel.rows.x[0])

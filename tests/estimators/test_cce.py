@@ -9,7 +9,7 @@ from linearmodels.datasets import munnell
 from numpy.testing import assert_allclose
 
 import ifepanel
-from ifepanel import DataWarning, InferenceWarning, PanelCCE
+from ifepanel import DataWarning, InferenceWarning, PanelCCE, simulate
 from tests.support import assert_same, make_panel
 
 METHODS = ("pooled", "mean_group")
@@ -228,3 +228,9 @@ def test_saving(remove_data):
 def test_a_placebo_moves_the_average_with_its_regressor():
     table = PanelCCE.from_formula("y ~ x1 + x2", make_panel(30, 20)).placebo("x1", 60)
     assert table["rejection_rate"].max() < 0.2 and not table["failed"].any()
+
+
+def test_an_intercept_is_not_averaged():
+    data = simulate.gong_kim(20, 15, rng=0).data
+    model = PanelCCE.from_formula("y ~ 1 + x", data, entity_effects=False)
+    assert model.fit().averages.columns.tolist() == ["y", "x"]

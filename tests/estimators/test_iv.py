@@ -164,3 +164,9 @@ def test_notes_on_independence_and_on_a_ready_made_lag():
     notes = " ".join(model.fit().notes)
     assert "'cluster_cs' does not" in notes
     assert "'before' is its own instrument" in notes
+
+
+def test_an_instrument_cannot_take_a_regressors_name():
+    data = simulate.instrumented(30, 12, rng=0).data
+    with pytest.raises(ValueError, match="Two different variables are named 'z1'"):
+        PanelIV(data["y"], data["z1"], data["x"], data["z2"].rename("z1"))

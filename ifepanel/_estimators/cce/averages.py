@@ -35,9 +35,10 @@ def with_means(rows: Rows, block: Block, means: Array) -> Rows:
 
 
 def default_variables(rows: Rows, lags: int) -> list[str]:
-    """The outcome and the regressors, but no lag that the lagged averages cover."""
+    """The outcome and the regressors, but no constant, and no lag that others cover."""
     copies = exact_lags(rows) if lags else {}
     covered = {name for name, (_, order) in copies.items() if order <= lags}
+    covered |= {n for n, x in zip(rows.x_names, rows.x, strict=True) if np.ptp(x) == 0}
     return [name for name in (rows.y_name, *rows.x_names) if name not in covered]
 
 

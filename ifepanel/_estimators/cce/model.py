@@ -38,9 +38,9 @@ class PanelCCE(PanelModel[AveragesPanel], kind="PanelCCE"):
     dependent, exog
         As in :class:`PanelIFE`.
     averages : bool, names or DataFrame
-        True averages the outcome and the regressors. False averages nothing, which
-        with ``method="mean_group"`` is the plain mean-group estimator. Otherwise give
-        the variables: beside a formula, any terms, such as ``"x + np.log(z)"``.
+        True averages the outcome and the regressors. False or None averages nothing,
+        which with ``method="mean_group"`` is the plain mean-group estimator. Otherwise
+        give the variables: beside a formula, any terms, such as ``"x + np.log(z)"``.
     average_lags : int
         Lags of the averages. With a lagged outcome, use about the cube root of T.
     average_within : bool

@@ -9,11 +9,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ifepanel._base.method import Estimation, Method, nested_defaults
 from ifepanel._core.checks import listing, warn
+from ifepanel._core.typing import Array
 from ifepanel._covariance.base import CovarianceType
 from ifepanel._covariance.context import Context
 from ifepanel._covariance.resampled import Bootstrap, Jackknife
 from ifepanel._estimators.counterfactual import covariances
-from ifepanel._estimators.counterfactual.imputation import Study, impute
+from ifepanel._estimators.counterfactual.imputation import Imputation, Study, impute
 from ifepanel._estimators.counterfactual.linearised import Linearised
 from ifepanel._estimators.counterfactual.panel import TreatedPanel
 from ifepanel._estimators.counterfactual.scores import (
@@ -24,6 +25,8 @@ from ifepanel._estimators.counterfactual.scores import (
 from ifepanel._estimators.counterfactual.selection import prediction_errors
 from ifepanel._factors.descent import Stopping, read_stopping
 from ifepanel.exceptions import InferenceWarning
+
+_DOMINANT = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +75,8 @@ class AllUntreated(Method[TreatedPanel]):
         if (lost := ~fit.weights.any(axis=1)).any():
             raise ValueError(
                 f"In the untreated periods of {listing(index.entities[lost])}, the "
-                "factors cannot be told apart. Drop them, or use fewer factors."
+                "factors cannot be told apart. Drop them, use fewer factors, or use "
+                "method='gsynth'."
             )
         scores = imputed_scores(Linearised(fit), panel.estimands(study), index.cells)
         return Estimation(scores, converged=fit.converged)
@@ -99,6 +103,14 @@ class AllUntreated(Method[TreatedPanel]):
                 "method='gsynth'."
             )
             warn(notes[-1], ConvergenceWarning)
+        if (owners := _own_a_factor(scores.linear.fit)).any():
+            notes.append(
+                f"A factor belongs mostly to the treated "
+                f"{listing(panel.rows.index.entities[owners])}, so "
+                "the untreated entities say little about it, and the ATT can be far "
+                "off. Use method='gsynth', or fewer factors."
+            )
+            warn(notes[-1], InferenceWarning)
         if not isinstance(covariance, covariances.GapsCovariance):
             notes += covariances.few_treated(scores.linear.fit, scores.estimands[ATT])
             notes.append("The tables of effects and the tests use 'calibrated' errors.")
@@ -113,6 +125,15 @@ class AllUntreated(Method[TreatedPanel]):
                 "can change much with that number: see model.select_n_factors()."
             )
         return notes
+
+
+def _own_a_factor(fit: Imputation) -> Array:
+    """The treated entities that help to find the factors, and dominate one of them."""
+    teachers, loadings = fit.study.teachers, fit.loadings
+    loadings = loadings - loadings[teachers].mean(axis=0)
+    leverage = np.zeros(len(teachers))
+    leverage[teachers] = np.sum(np.linalg.qr(loadings[teachers])[0] ** 2, axis=1)
+    return (leverage > _DOMINANT) & fit.study.treated.any(axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)

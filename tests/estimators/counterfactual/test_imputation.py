@@ -206,3 +206,14 @@ def test_a_placebo_leaves_the_real_effect_out():
     table = model(DATA.assign(y=DATA["y"] + 50 * DATA["law"])).placebo(reps=30)
     assert not table["failed"].any()
     pd.testing.assert_frame_equal(table, model().placebo(reps=30))
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_a_factor_of_one_treated_entity_warns():
+    data = simulate.treated(1, noise_ratio=12, rng=0).data
+    with pytest.warns(InferenceWarning, match="belongs mostly to the treated 0"):
+        model(data, n_factors=3).fit()
+    assert "belongs" not in " ".join(
+        model(data, n_factors=3).fit(method="gsynth").notes
+    )
+    assert "belongs" not in " ".join(simulate.treated(rng=0).model().fit().notes)
