@@ -20,7 +20,8 @@ from ifepanel._base.saving import Saveable
 from ifepanel._core.checks import check_integer, listing
 from ifepanel._core.options import merge_options
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
-from ifepanel._data.grid import EffectsSpec, Grid, drop_unsupported, read_effects
+from ifepanel._data.effects import EffectsSpec, read_effects
+from ifepanel._data.grid import Grid, drop_unsupported
 from ifepanel._data.identification import (
     identified,
     without_intercept,

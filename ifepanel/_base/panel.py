@@ -12,12 +12,8 @@ import pandas as pd
 from ifepanel._base.saving import Saveable
 from ifepanel._core.typing import Array
 from ifepanel._covariance.context import Context
-from ifepanel._data.grid import (
-    EffectsSpec,
-    Grid,
-    drop_unsupported,
-    known_factor_basis,
-)
+from ifepanel._data.effects import EffectsSpec, known_factor_basis
+from ifepanel._data.grid import Grid, drop_unsupported
 from ifepanel._data.lagged import lagged_outcomes
 from ifepanel._data.rows import Rows
 from ifepanel._resampling.runner import Run

@@ -9,7 +9,7 @@ from ifepanel._base.panel import Panel
 from ifepanel._core.cells import typical_step
 from ifepanel._core.linalg import group_sums, invert_grams
 from ifepanel._core.typing import Array
-from ifepanel._data.grid import known_factor_basis
+from ifepanel._data.effects import known_factor_basis
 
 _MOST_ROWS = 100_000
 # It must be both this large, and this many standard errors from zero.

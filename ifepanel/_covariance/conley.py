@@ -22,10 +22,10 @@ from ifepanel._covariance.plugin.rule import (
 )
 from ifepanel._covariance.sandwich import repair, sandwich
 from ifepanel._covariance.weights import metric_for
-from ifepanel._space.geometry import across_places, check_informative, subset
+from ifepanel._space.geometry import subset
 from ifepanel._space.kernels import Kernel, KernelLike, get_kernel
 from ifepanel._space.metrics import CorrelationMetric, Metric
-from ifepanel._space.smoothers import reach_notes
+from ifepanel._space.smoothers import across_places, check_informative, reach_notes
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,7 @@ from ifepanel._covariance.sandwich import (
     sandwich,
     weighted_products,
 )
-from ifepanel._factors.design import is_nested
+from ifepanel._factors.groupings import is_nested
 from ifepanel._factors.rank import effects_rank, panelols_count
 from ifepanel._space.kernels import Kernel, newey_west_lags
 from ifepanel._space.smoothers import over_periods

@@ -31,10 +31,17 @@ from ifepanel._covariance.plugin.rule import (
 )
 from ifepanel._covariance.sandwich import repair, weighted_products
 from ifepanel._covariance.weights import metric_for
-from ifepanel._space.geometry import across_places, check_informative, spread_total
 from ifepanel._space.kernels import Kernel, KernelLike, get_kernel
 from ifepanel._space.metrics import Metric
-from ifepanel._space.smoothers import Smoother, definite, over_periods, reach_notes
+from ifepanel._space.smoothers import (
+    Smoother,
+    across_places,
+    check_informative,
+    definite,
+    over_periods,
+    reach_notes,
+    spread_total,
+)
 
 _DEFAULT_MODEL = "time-space-simultaneous"
 _NEARLY_ONE = 0.99

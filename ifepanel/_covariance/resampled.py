@@ -23,7 +23,7 @@ from ifepanel._covariance.base import Estimate, ScoreCovariance
 from ifepanel._covariance.context import Context
 from ifepanel._covariance.reference import DrawnEstimates, Reference
 from ifepanel._covariance.sandwich import clustered_products
-from ifepanel._factors.design import is_nested
+from ifepanel._factors.groupings import is_nested
 from ifepanel._resampling.jackknife import leave_each_out
 from ifepanel._resampling.runner import Batch, check_reps
 from ifepanel._resampling.schemes import (

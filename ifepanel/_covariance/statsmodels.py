@@ -13,7 +13,7 @@ from ifepanel._covariance.context import Context
 from ifepanel._covariance.panelols import Clustered
 from ifepanel._covariance.reference import Reference
 from ifepanel._covariance.sandwich import sandwich
-from ifepanel._factors.design import is_nested
+from ifepanel._factors.groupings import is_nested
 
 
 @dataclass(frozen=True, kw_only=True)

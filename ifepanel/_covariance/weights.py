@@ -8,10 +8,15 @@ from ifepanel._core.cells import Cells
 from ifepanel._core.checks import check_number
 from ifepanel._core.scores import Scores
 from ifepanel._core.typing import Array
-from ifepanel._space.geometry import across_places, check_informative, spread_total
 from ifepanel._space.kernels import KernelLike, get_kernel
 from ifepanel._space.metrics import CorrelationMetric, Metric
-from ifepanel._space.smoothers import Smoother, over_periods
+from ifepanel._space.smoothers import (
+    Smoother,
+    across_places,
+    check_informative,
+    over_periods,
+    spread_total,
+)
 
 
 def metric_for(scores: Scores, distance: Metric | str) -> Metric:

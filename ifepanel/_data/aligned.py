@@ -9,7 +9,8 @@ import pandas as pd
 from ifepanel._core.checks import also_as
 from ifepanel._core.typing import Array
 from ifepanel._data.columns import to_categories
-from ifepanel._data.index import PanelIndex, as_pandas, get_column, read_index
+from ifepanel._data.frames import as_pandas, get_column
+from ifepanel._data.index import PanelIndex, read_index
 from ifepanel._data.matching import match_labels
 
 

@@ -24,9 +24,10 @@ from ifepanel._data.columns import (
     to_numbers,
 )
 from ifepanel._data.frame_reader import FrameReader
+from ifepanel._data.frames import not_a_column
 from ifepanel._data.functions import CONTRASTS, FUNCTIONS
 from ifepanel._data.habits import check_caret
-from ifepanel._data.index import PanelIndex, not_a_column
+from ifepanel._data.index import PanelIndex
 from ifepanel._data.namespaces import import_path, is_plain
 from ifepanel._data.rewriting import CALLED, Shift
 from ifepanel._data.shifts import Timeline, check_row_order, shifted

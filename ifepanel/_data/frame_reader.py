@@ -7,7 +7,7 @@ import pandas as pd
 
 from ifepanel._core.typing import Array
 from ifepanel._data.columns import plain_column
-from ifepanel._data.index import get_column
+from ifepanel._data.frames import get_column
 
 
 class FrameReader:

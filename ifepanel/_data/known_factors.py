@@ -7,7 +7,7 @@ import pandas as pd
 
 from ifepanel._core.checks import listing
 from ifepanel._data.columns import to_numbers
-from ifepanel._data.index import as_pandas
+from ifepanel._data.frames import as_pandas
 from ifepanel._data.matching import match_labels
 from ifepanel._data.rows import Rows
 

@@ -9,7 +9,8 @@ import pandas as pd
 from ifepanel._core.checks import listing
 from ifepanel._core.typing import Array
 from ifepanel._data.formula import Coding
-from ifepanel._data.index import PanelIndex, as_pandas
+from ifepanel._data.frames import as_pandas
+from ifepanel._data.index import PanelIndex
 from ifepanel._data.shifts import Timeline
 from ifepanel._data.unformulated import Levels, expand
 

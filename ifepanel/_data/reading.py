@@ -14,7 +14,8 @@ from ifepanel._data.aligned import Source, category_codes, renumbered
 from ifepanel._data.columns import is_single, to_numbers
 from ifepanel._data.expressions import Categories, Expression
 from ifepanel._data.formula import Values, at_rows, learn_coding
-from ifepanel._data.index import PanelIndex, as_pandas, read_index, without_empty_rows
+from ifepanel._data.frames import as_pandas, without_empty_rows
+from ifepanel._data.index import PanelIndex, read_index
 from ifepanel._data.rows import Block, Rows
 from ifepanel._data.shifts import Timeline
 from ifepanel._data.terms import ParsedFormula, parse_formula

@@ -11,7 +11,8 @@ import pandas as pd
 from ifepanel._core.cells import unordered_periods
 from ifepanel._core.checks import check_integer, warn
 from ifepanel._core.typing import Array
-from ifepanel._data.index import PanelIndex, level_of
+from ifepanel._data.frames import level_of
+from ifepanel._data.index import PanelIndex
 from ifepanel._data.periods import calendar
 from ifepanel.exceptions import DataWarning
 

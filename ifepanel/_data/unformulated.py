@@ -15,7 +15,7 @@ from ifepanel._data.columns import (
     to_categories,
     to_numbers,
 )
-from ifepanel._data.index import get_column
+from ifepanel._data.frames import get_column
 
 Levels = dict[str, list[Any] | None]
 

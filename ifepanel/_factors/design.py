@@ -6,14 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
+from scipy import linalg
 
 from ifepanel._core.cells import Cells
 from ifepanel._core.layout import InRows, Layout, OnGrid
 from ifepanel._core.linalg import flatten
 from ifepanel._core.progress import steps
 from ifepanel._core.typing import Array
+from ifepanel._factors.groupings import is_nested, linked_sets
 from ifepanel._factors.span import GridSpan, Span, WeightedSpan
 
 WORKING_COPIES = 5
@@ -79,23 +79,6 @@ def _regions(codes: Array, own: Array, other: Array) -> Array | None:
     return (
         region if is_nested(np.unique(pairs, return_inverse=True)[1], codes) else None
     )
-
-
-def linked_sets(first: Array, second: Array) -> tuple[int, Array]:
-    """How many sets the rows link two groupings into, and the set of each ``first``."""
-    size = int(first.max()) + 1
-    nodes = size + int(second.max()) + 1
-    ends = first, size + second.astype(int)
-    links = sparse.coo_array((np.ones(len(first)), ends), (nodes, nodes))
-    count, labels = connected_components(links, directed=False)
-    return int(count), labels[:size]
-
-
-def is_nested(fine: Array, coarse: Array) -> bool:
-    """Whether each category of ``fine`` lies within one category of ``coarse``."""
-    parent = np.zeros(fine.max() + 1, dtype=coarse.dtype)
-    parent[fine] = coarse
-    return bool((parent[fine] == coarse).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -321,19 +304,3 @@ class Design:
 
 def _basis(columns: Array) -> Array:
     return np.asarray(linalg.orth(columns)) if columns.size else columns
-
-
-def supported_rows(groupings: list[tuple[Array, int]], size: int) -> Array:
-    """Drop, until none is left, the categories that their own parameters fit exactly.
-
-    Each grouping is the rows' category codes and the parameters per category.
-    """
-    kept = np.ones(size, dtype=bool)
-    while True:
-        before = kept.sum()
-        for codes, parameters in groupings:
-            thin = np.bincount(codes, kept) <= parameters
-            if thin.any():
-                kept &= ~thin[codes]
-        if kept.sum() == before:
-            return kept

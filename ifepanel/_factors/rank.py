@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ifepanel._core.typing import Array
-from ifepanel._factors.design import is_nested, linked_sets
+from ifepanel._factors.groupings import is_nested, linked_sets
 
 _MOST_DENSE = 2000
 

@@ -1,6 +1,5 @@
-"""Where the entities lie: subsets, shared places and spacing, and weights by place."""
+"""Where the entities lie: subsets, shared places and spacing."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,9 +8,8 @@ import numpy as np
 from ifepanel._core.parallel import batches
 from ifepanel._core.typing import Array
 from ifepanel._space.kernels import TIE, Kernel
-from ifepanel._space.metrics import BLOCK_CELLS, CorrelationMetric, MatrixMetric, Metric
+from ifepanel._space.metrics import BLOCK_CELLS, MatrixMetric, Metric
 from ifepanel._space.neighbours import EuclideanMetric, GraphMetric
-from ifepanel._space.smoothers import Smoother, across_entities
 
 MAX_WHOLE = 1500
 PATCH_SIZE = 750
@@ -62,38 +60,6 @@ def distinct_places(metric: Metric) -> tuple[Metric, Array]:
         rows, places = np.unique(firsts[kinds.ravel()], return_inverse=True)
         return replace(metric, matrix=metric.matrix[np.ix_(rows, rows)]), places
     return metric, np.arange(metric.size)
-
-
-def is_bounded(metric: Metric) -> bool:
-    """Whether every distance is finite."""
-    if isinstance(metric, MatrixMetric):
-        return bool(np.isfinite(metric.matrix).all())
-    return bool(np.isfinite(metric.between(np.arange(1))).all())
-
-
-def check_informative(metric: Metric, bandwidth: float | None) -> None:
-    """Over two periods, the correlations of demeaned residuals are all 1 or -1."""
-    too_short = isinstance(metric, CorrelationMetric) and metric.resid.shape[1] < 3
-    if too_short and bandwidth not in (0, math.inf):
-        raise ValueError(
-            "The correlation distance needs at least 3 periods. Pass distance=, for "
-            "example ifepanel.distance.great_circle(lat, lon)."
-        )
-
-
-def across_places(metric: Metric, kernel: Kernel, bandwidth: float) -> Smoother:
-    """The kernel weights, without a pass over all pairs where they are all one."""
-    if bandwidth == math.inf and is_bounded(metric):
-        return spread_total
-    if bandwidth == 0 and isinstance(metric, CorrelationMetric):
-        # Residuals can be perfectly correlated by chance; zero means no neighbours.
-        return np.copy
-    return across_entities(metric, kernel, bandwidth)
-
-
-def spread_total(values: Array) -> Array:
-    """The smoother whose weights are all one."""
-    return np.repeat(values.sum(axis=0, keepdims=True), len(values), axis=0)
 
 
 def _evenly_spaced(size: int, count: int) -> Array:

@@ -1,5 +1,6 @@
 """Weight matrices as operators, so that none has to be formed."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TypeAlias
@@ -9,7 +10,7 @@ import numpy as np
 from ifepanel._core.checks import warn
 from ifepanel._core.typing import Array
 from ifepanel._space.kernels import Kernel
-from ifepanel._space.metrics import Metric
+from ifepanel._space.metrics import CorrelationMetric, MatrixMetric, Metric
 from ifepanel.exceptions import InferenceWarning
 
 _SAMPLED = 100
@@ -81,3 +82,35 @@ def smooth_stack(stack: Array, smoother: Smoother | None, axis: int) -> Array:
     moved = np.moveaxis(stack, axis, 0)
     smoothed = smoother(moved.reshape(len(moved), -1))
     return np.moveaxis(smoothed.reshape(moved.shape), 0, axis)
+
+
+def is_bounded(metric: Metric) -> bool:
+    """Whether every distance is finite."""
+    if isinstance(metric, MatrixMetric):
+        return bool(np.isfinite(metric.matrix).all())
+    return bool(np.isfinite(metric.between(np.arange(1))).all())
+
+
+def check_informative(metric: Metric, bandwidth: float | None) -> None:
+    """Over two periods, the correlations of demeaned residuals are all 1 or -1."""
+    too_short = isinstance(metric, CorrelationMetric) and metric.resid.shape[1] < 3
+    if too_short and bandwidth not in (0, math.inf):
+        raise ValueError(
+            "The correlation distance needs at least 3 periods. Pass distance=, for "
+            "example ifepanel.distance.great_circle(lat, lon)."
+        )
+
+
+def across_places(metric: Metric, kernel: Kernel, bandwidth: float) -> Smoother:
+    """The kernel weights, without a pass over all pairs where they are all one."""
+    if bandwidth == math.inf and is_bounded(metric):
+        return spread_total
+    if bandwidth == 0 and isinstance(metric, CorrelationMetric):
+        # Residuals can be perfectly correlated by chance; zero means no neighbours.
+        return np.copy
+    return across_entities(metric, kernel, bandwidth)
+
+
+def spread_total(values: Array) -> Array:
+    """The smoother whose weights are all one."""
+    return np.repeat(values.sum(axis=0, keepdims=True), len(values), axis=0)

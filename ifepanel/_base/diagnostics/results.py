@@ -15,7 +15,7 @@ from ifepanel._base.panel import P, PanelHolder
 from ifepanel._base.serial import own_columns, serial_correlation
 from ifepanel._core.checks import check_flag, check_integer, listing, make_rng, silenced
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
-from ifepanel._data.grid import known_factor_basis
+from ifepanel._data.effects import known_factor_basis
 from ifepanel._resampling.runner import Run
 from ifepanel._resampling.schemes import rademacher
 

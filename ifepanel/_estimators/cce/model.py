@@ -7,7 +7,7 @@ import numpy as np
 
 from ifepanel._base.model import PanelModel
 from ifepanel._core.checks import check_flag, check_integer
-from ifepanel._data.grid import read_effects
+from ifepanel._data.effects import read_effects
 from ifepanel._data.identification import (
     redundant_error,
     warn_of_dropping,

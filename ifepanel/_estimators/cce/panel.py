@@ -11,7 +11,8 @@ import pandas as pd
 from ifepanel._base.mean_group import EntityFits, SlopesPanel
 from ifepanel._core.linalg import dependent_columns, norms, triangular_factor
 from ifepanel._core.typing import Array
-from ifepanel._data.grid import Grid, known_factor_basis
+from ifepanel._data.effects import known_factor_basis
+from ifepanel._data.grid import Grid
 from ifepanel._data.identification import redundant_columns
 from ifepanel._data.rows import Block, Rows
 from ifepanel._estimators.cce.averages import ROLE, period_means, with_means

@@ -9,7 +9,8 @@ import numpy as np
 from ifepanel._core.linalg import combine, invert_grams, orthonormal, weighted_grams
 from ifepanel._core.typing import Array
 from ifepanel._factors.descent import Stopping
-from ifepanel._factors.design import Design, Effects, linked_sets
+from ifepanel._factors.design import Design, Effects
+from ifepanel._factors.groupings import linked_sets
 from ifepanel._factors.least_squares import least_squares
 from ifepanel._factors.standard import UnidentifiedError
 

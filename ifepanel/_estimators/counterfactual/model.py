@@ -9,7 +9,8 @@ import pandas as pd
 from ifepanel._base.model import PanelModel
 from ifepanel._base.panel import holding
 from ifepanel._core.checks import check_integer, choose, listing, silenced
-from ifepanel._data.grid import Grid, read_effects
+from ifepanel._data.effects import read_effects
+from ifepanel._data.grid import Grid
 from ifepanel._data.identification import identified, without_intercept
 from ifepanel._data.reading import RowOptions
 from ifepanel._data.rows import Block, Rows

@@ -21,9 +21,8 @@ from ifepanel._estimators.external.places import PlaceWeights
 from ifepanel._estimators.external.results import SpatialHACResults
 from ifepanel._estimators.external.tuning import PlugIn
 from ifepanel._resampling.runner import Run, check_reps
-from ifepanel._space.geometry import across_places
 from ifepanel._space.kernels import KernelLike, get_kernel
-from ifepanel._space.smoothers import reach_notes
+from ifepanel._space.smoothers import across_places, reach_notes
 from ifepanel.exceptions import InferenceWarning
 
 _DEFAULT_REPS = 999

@@ -19,8 +19,8 @@ from ifepanel._data.identification import low_rank_note
 from ifepanel._estimators.ife.diagnostics.lost_factor import has_lost_factor
 from ifepanel._estimators.ife.panel import FactorPanel
 from ifepanel._factors.descent import Stopping, read_stopping
-from ifepanel._factors.design import is_nested
 from ifepanel._factors.fit import Fit
+from ifepanel._factors.groupings import is_nested
 from ifepanel.exceptions import InferenceWarning
 
 _LARGE_GRID = 5_000_000

@@ -10,7 +10,7 @@ from ifepanel._core.options import merge_options
 from ifepanel._core.parallel import check_parallel_options
 from ifepanel._core.progress import showing
 from ifepanel._core.typing import DEFAULT_SEED, Seed
-from ifepanel._data.grid import read_effects
+from ifepanel._data.effects import read_effects
 from ifepanel._data.reading import RowOptions
 from ifepanel._estimators.ife.names import METHODS
 from ifepanel._estimators.ife.panel import FactorPanel, factor_panel

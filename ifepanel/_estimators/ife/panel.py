@@ -9,7 +9,8 @@ import pandas as pd
 from ifepanel._base.panel import Panel
 from ifepanel._core.checks import check_integer, choose, listing, warn
 from ifepanel._core.typing import Array
-from ifepanel._data.grid import EffectsSpec, Grid, drop_unsupported
+from ifepanel._data.effects import EffectsSpec
+from ifepanel._data.grid import Grid, drop_unsupported
 from ifepanel._data.identification import drop_redundant, fit_grid, level_notes
 from ifepanel._data.rows import Rows
 from ifepanel._estimators.ife.selection import most_factors, selection_table

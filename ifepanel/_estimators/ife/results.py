@@ -12,7 +12,7 @@ from ifepanel._core.checks import choose, listing, warn
 from ifepanel._core.typing import Array
 from ifepanel._covariance.base import COV_TYPES
 from ifepanel._covariance.panelols import Unadjusted
-from ifepanel._data.index import level_of
+from ifepanel._data.frames import level_of
 from ifepanel._data.namespaces import caller_namespace
 from ifepanel._estimators.ife.diagnostics.results import Diagnostics
 from ifepanel._estimators.ife.least_squares import FactorEstimation, LeastSquares

@@ -8,8 +8,8 @@ import pandas as pd
 from ifepanel._base.model import PanelModel
 from ifepanel._core.checks import check_flag, check_integer
 from ifepanel._core.parallel import threads_for
-from ifepanel._data.grid import read_effects
-from ifepanel._data.index import as_pandas
+from ifepanel._data.effects import read_effects
+from ifepanel._data.frames import as_pandas
 from ifepanel._data.reading import RowOptions
 from ifepanel._estimators.iv.building import with_distinct_instruments, with_factors
 from ifepanel._estimators.iv.instruments import ROLE, with_instruments

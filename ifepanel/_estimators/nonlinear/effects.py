@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ifepanel._core.typing import Array
 from ifepanel._estimators.nonlinear.elimination import Solver, TwoSides, two_way_solvers
-from ifepanel._factors.design import linked_sets
+from ifepanel._factors.groupings import linked_sets
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from ifepanel._base.placebo import read_methods
 from ifepanel._core.checks import check_flag, listing
 from ifepanel._core.options import merge_options
 from ifepanel._core.typing import DEFAULT_SEED, Seed
-from ifepanel._data.grid import read_effects
+from ifepanel._data.effects import read_effects
 from ifepanel._data.identification import (
     redundant_error,
     warn_of_dropping,
@@ -214,7 +214,8 @@ class PanelPoisson(_PanelLikelihood, kind="PanelPoisson"):
     ----------
     offset : Series or str, optional
         :math:`o_{it}`, which enters with a coefficient of one. Beside a formula it can
-        be a column's name, or a term such as ``"np.log(population)"``.
+        be a column's name, or a term such as ``"np.log(population)"``. Unless it is a
+        plain column, ``predict`` needs it again for new data.
     exposure : Series or str, optional
         Its logarithm is added to the offset.
 

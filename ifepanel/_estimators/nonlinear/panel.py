@@ -10,7 +10,7 @@ import numpy as np
 from ifepanel._base.panel import Panel
 from ifepanel._core.checks import listing
 from ifepanel._core.typing import Array
-from ifepanel._data.grid import EffectsSpec
+from ifepanel._data.effects import EffectsSpec
 from ifepanel._data.identification import redundant_error
 from ifepanel._data.rows import Rows
 from ifepanel._estimators.nonlinear.families import FAMILIES, Family

@@ -9,7 +9,8 @@ import pandas as pd
 from ifepanel._core.checks import listing, suggestion
 from ifepanel._core.typing import Array
 from ifepanel._data.columns import to_numbers
-from ifepanel._data.index import PanelIndex, level_of
+from ifepanel._data.frames import level_of
+from ifepanel._data.index import PanelIndex
 from ifepanel._data.rows import Rows
 from ifepanel._estimators.nonlinear.panel import total_offset
 from ifepanel._estimators.nonlinear.sample import LikelihoodSample

@@ -8,8 +8,9 @@ from ifepanel._base.correction import CROSS_SECTION, DYNAMIC, TIME, Bias, Correc
 from ifepanel._core.checks import warn
 from ifepanel._core.typing import Array
 from ifepanel._covariance.context import Context
-from ifepanel._factors.design import Design, supported_rows
+from ifepanel._factors.design import Design
 from ifepanel._factors.fit import Fit
+from ifepanel._factors.groupings import supported_rows
 from ifepanel._factors.least_squares import least_squares
 from ifepanel._resampling.jackknife import (
     Part,

@@ -9,9 +9,8 @@ from ifepanel._covariance.sandwich import repair, sandwich
 from ifepanel._covariance.weights import metric_for
 from ifepanel._estimators.ife.shac.bandwidths import read_grid, search_bandwidths
 from ifepanel._factors.fit import Fit
-from ifepanel._space.geometry import check_informative
 from ifepanel._space.kernels import KernelLike, get_kernel
-from ifepanel._space.smoothers import across_entities, reach_notes
+from ifepanel._space.smoothers import across_entities, check_informative, reach_notes
 
 
 @dataclass(frozen=True, kw_only=True)
