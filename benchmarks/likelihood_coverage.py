@@ -84,13 +84,16 @@ def real(options):
         "divorce": (PanelPoisson, "div_rate_rev01", "unilateral"),
         "psid": (PanelProbit, "LFP", "KID1"),
     }
+    types = {name: {"cov_type": name} for name in ("expected", "robust")}
+    types |= {"clustered": CLUSTERED, "cluster_cs": {"cov_type": "cluster_cs"}}
+    methods = {name: own | {"bias_correction": False} for name, own in types.items()}
     rows = []
     for name, (kind, y, x) in cases.items():
         model = kind.from_formula(f"{y} ~ {x}{BOTH}", datasets.load(name))
         rates = model.placebo(
             model.exog_names[0],
             round(500 * options.share),
-            methods=["expected", "robust", "clustered", "cluster_cs"],
+            methods=methods,
             n_jobs=options.n_jobs,
         )["rejection_rate"]
         rows.append([name, kind.__name__, *(f"{rate:.3f}" for rate in rates)])

@@ -60,7 +60,9 @@ def test_the_default_block_is_the_cube_root_rounded_up(t, length):
 def test_a_few_lost_draws_get_a_note_and_many_a_warning(failed, warns):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        kept, notes = resampled._usable(["why"] * failed + [()] * (200 - failed))
+        kept, notes = resampled.usable_draws(
+            ["why"] * failed + [()] * (200 - failed), ""
+        )
     assert (len(kept), bool(caught)) == (200 - failed, warns)
     assert f"{failed} of 200" in notes[0]
 

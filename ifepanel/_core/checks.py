@@ -86,6 +86,17 @@ def suggestion(word: object, valid: Iterable[str]) -> str:
     return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
 
 
+def as_listed(name: Any, names: Iterable[Any]) -> Any:
+    """The name as a list spells it, if the two differ only in spaces."""
+    known = [other for other in names if isinstance(other, str)]
+    if not isinstance(name, str) or name in known:
+        return name
+    alike = {
+        other for other in known if other.replace(" ", "") == name.replace(" ", "")
+    }
+    return alike.pop() if len(alike) == 1 else name
+
+
 def choose(option: str, value: object, table: Mapping[str, T], others: str = "") -> T:
     """Look a name up in a table, or list the valid names."""
     if isinstance(value, str) and value in table:

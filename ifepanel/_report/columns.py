@@ -48,6 +48,8 @@ def _facts(result: Any) -> dict[str, str]:
         facts["Periods (T)"] = str(int(result.time_info["total"]))
     if hasattr(result, "n_factors"):
         facts["Factors"] = str(result.n_factors)
+    if hasattr(result, "n_treated"):
+        facts["Treated entities"] = str(result.n_treated)
     facts["Observations"] = str(int(result.nobs))
     if hasattr(result, "rsquared"):
         facts["R-squared"] = f"{result.rsquared:.3f}"

@@ -5,7 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from ifepanel._core.checks import check_integer, check_probability, choose, listing
+from ifepanel._core.checks import (
+    as_listed,
+    check_integer,
+    check_probability,
+    choose,
+    listing,
+)
 from ifepanel._report.columns import Column, read_column
 from ifepanel._report.foreign import named_results
 from ifepanel._report.markup import Table, escape_latex, html_notes, latex_notes
@@ -21,6 +27,7 @@ _FACTS = (
     "Covariance",
     "Bias correction",
     "Entities (N)",
+    "Treated entities",
     "Periods (T)",
     "Observations",
     "R-squared",
@@ -126,6 +133,7 @@ def compare(
     digits: int = 3,
     keep: Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
+    omit: Sequence[str] = (),
 ) -> Comparison:
     """One table for results of ifepanel, linearmodels and statsmodels.
 
@@ -142,7 +150,11 @@ def compare(
     keep : list of str, optional
         The variables to show, in this order.
     labels : dict, optional
-        Names to show for variables and outcomes. They are text, not markup.
+        Names to show for variables, outcomes and any words beneath the coefficients,
+        such as "cluster_cs". They are text, not markup. Variables of different results
+        that get one label share a row.
+    omit : list of str
+        Rows to leave out beneath the coefficients, such as "Bias correction".
 
     Examples
     --------
@@ -162,39 +174,61 @@ def compare(
         marks = (f"{'*' * k} p<{level:g}" for k, level in enumerate(levels, 1))
         note += f" {', '.join(marks)}"
     columns = {name: read_column(name, r) for name, r in named_results(results).items()}
-    variables = _variables(list(columns.values()), keep, labels)
+    foot, outcomes = (
+        _foot(list(columns.values())),
+        [c.outcome for c in columns.values()],
+    )
+    present = list(
+        dict.fromkeys(n for c in columns.values() for n in c.estimates.index)
+    )
+    variables = present if keep is None else _known("keep", keep, present)
+    words = [cell for row in foot for cell in row if cell]
+    labelled = _known("labels", labels, [*present, *outcomes], words)
+    labels = {name: labels[given] for name, given in zip(labelled, labels, strict=True)}
+    variables = list(dict.fromkeys(variables))
+    omitted = _known("omit", omit, [row[0] for row in foot], _FACTS)
     numbers = {
         key: pd.DataFrame({n: c.estimates[key] for n, c in columns.items()}, variables)
         for key in ("params", *_PRECISIONS)
     }
-    body = []
+    body: TextRows = []
     for variable in variables:
         row = pd.DataFrame({key: frame.loc[variable] for key, frame in numbers.items()})
         top, bottom = _cells(row, precision, levels, digits)
-        body += [[labels.get(variable, variable), *top], ["", *bottom]]
-    outcomes = [labels.get(c.outcome, c.outcome) for c in columns.values()]
-    sections = [[["Dep. Variable", *outcomes]], body, _foot(list(columns.values()))]
-    return Comparison(numbers, sections, note)
+        _place(body, [labels.get(variable, variable), *top], ["", *bottom])
+    head = ["Dep. Variable", *(labels.get(name, name) for name in outcomes)]
+    # A variable's label is not meant for a word of the foot that happens to match it.
+    worded = {k: v for k, v in labels.items() if k not in (*present, *outcomes)}
+    foot = [
+        [worded.get(cell, cell) for cell in row]
+        for row in foot
+        if row[0] not in omitted
+    ]
+    return Comparison(numbers, [[head], body, foot], note)
 
 
-def _variables(
-    columns: list[Column], keep: Sequence[str] | None, labels: Mapping[str, str]
+def _known(
+    option: str, given: Any, known: list[str], others: Sequence[str] = ()
 ) -> list[str]:
-    present = list(dict.fromkeys(name for c in columns for name in c.estimates.index))
-    wanted = (
-        present if keep is None else [keep] if isinstance(keep, str) else list(keep)
-    )
-    outcomes = [column.outcome for column in columns]
-    for option, names, known in (
-        ("keep", wanted, present),
-        ("labels", labels, present + outcomes),
-    ):
-        if unknown := [name for name in names if name not in known]:
-            raise ValueError(
-                f"{option} names {listing(unknown)}, which no result has. The "
-                f"variables are {listing(present, 12)}."
-            )
-    return list(dict.fromkeys(wanted))
+    names = [given] if isinstance(given, str) else given
+    names = [as_listed(name, known) for name in names]
+    if unknown := [name for name in names if name not in (*known, *others)]:
+        raise ValueError(
+            f"{option} names {listing(unknown)}, which no result has. Choose from "
+            f"{listing(dict.fromkeys(known), 12)}."
+        )
+    return list(names)
+
+
+def _place(body: TextRows, top: list[str], bottom: list[str]) -> None:
+    """In the empty cells of an earlier row with this label, or else at the end."""
+    for upper, lower in zip(body[::2], body[1::2], strict=True):
+        filled = [k for k in range(1, len(top)) if top[k]]
+        if upper[0] == top[0] and not any(upper[k] for k in filled):
+            for k in filled:
+                upper[k], lower[k] = top[k], bottom[k]
+            return
+    body += [top, bottom]
 
 
 def _cells(

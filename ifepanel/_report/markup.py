@@ -66,6 +66,7 @@ _LATEX |= {
         "omega",
     ]
 }
+_LONG_TEXT = 15
 _NUMBER = re.compile(r"([(\[]?-?\d+\.\d+[)\]]?)(\**)")
 
 
@@ -116,7 +117,7 @@ class Table:
     def as_latex(self) -> str:
         """A booktabs ``tabular``."""
         blocks = [
-            "\n".join(" & ".join(map(_latex_cell, row)) + r" \\" for row in rows)
+            "\n".join(_latex_row(row) + r" \\" for row in rows)
             for rows in filter(None, [self.header, *self.sections])
         ]
         body = "\n\\midrule\n".join(blocks)
@@ -124,6 +125,19 @@ class Table:
             f"\\begin{{tabular}}{{{self.align}}}\n\\toprule\n{body}\n\\bottomrule\n"
             "\\end{tabular}"
         )
+
+
+def _latex_row(row: Sequence[str]) -> str:
+    """A long text that fills the row stands once, so that it widens no column."""
+    first, *rest = map(_latex_cell, row)
+    if (
+        len(rest) > 1
+        and len(set(rest)) == 1
+        and len(row[1]) > _LONG_TEXT
+        and not _NUMBER.fullmatch(row[1])
+    ):
+        rest = [rf"\multicolumn{{{len(rest)}}}{{c}}{{{rest[0]}}}"]
+    return " & ".join([first, *rest])
 
 
 def _latex_cell(text: str) -> str:

@@ -13,7 +13,7 @@ MOST_LABELS = 60
 _FAR_OUT = 4
 # In points, at matplotlib's usual font size of 10.
 _LETTER_WIDTH, _LEAST_FONT = 6.2, 6
-_MOST_LETTERS = 32
+_LEAST_LETTERS, _MOST_LETTERS, _LABEL_SHARE = 14, 32, 0.5
 
 
 def prepare(ax: Any, rows: float = 0) -> Any:
@@ -62,9 +62,18 @@ def label_ticks(
     vertical: bool = False,
 ) -> None:
     """Name positions on an axis: turned if they are long, and thinned if many."""
-    places, names = list(positions), [shortened(label) for label in labels]
+    # Beyond this many letters, the labels would leave the plot too little room.
+    most = int(_LABEL_SHARE * _points(ax, not vertical) / _LETTER_WIDTH)
+    places, names = list(positions), [str(label) for label in labels]
+    turned = vertical or not fits_across(ax, names)
+    most = (
+        int(np.clip(most, _LEAST_LETTERS, _MOST_LETTERS)) if turned else _MOST_LETTERS
+    )
+    while len({shortened(name, most) for name in names}) < len(set(names)):
+        most += 2
+    names = [shortened(name, most) for name in names]
     style: dict[str, Any] = {}
-    if vertical or not fits_across(ax, names):
+    if turned:
         room = _points(ax, vertical)
         size = float(np.clip(room / len(names) / 1.15, _LEAST_FONT, 10))
         step = int(np.ceil(len(names) * size * 1.1 / room))
@@ -86,19 +95,25 @@ def period_axis(ax: Any, periods: pd.Index) -> Any:
     return np.arange(len(periods))
 
 
-def legend(ax: Any, *entries: Any) -> None:
+def legend(ax: Any, *entries: Any, right: bool = False) -> None:
     """Above the axes, where it covers nothing."""
     handles, labels = entries or ax.get_legend_handles_labels()
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1)}
-    # Before 3.10, matplotlib drops an entry whose label starts with an underscore.
-    width = (max(map(len, labels)) + 7) * _LETTER_WIDTH
-    columns = max(int(1.25 * _points(ax, False) // width), 1)
-    if sum(len(label) + 7 for label in labels) * _LETTER_WIDTH < 1.25 * _points(
-        ax, False
-    ):
+    place = {
+        "loc": f"lower {'right' if right else 'left'}",
+        "bbox_to_anchor": (1 * right, 1),
+    }
+    room, lengths = _points(ax, False), [len(label) + 6 for label in labels]
+    columns = max(int(room // (max(lengths) * _LETTER_WIDTH)), 1)
+    if sum(lengths) * _LETTER_WIDTH < 1.15 * room:
         columns = len(labels)
+    # Before 3.10, matplotlib drops an entry whose label starts with an underscore.
     box = ax.legend(
-        handles, [" "] * len(handles), frameon=False, ncols=columns, **place
+        handles,
+        [" "] * len(handles),
+        frameon=False,
+        ncols=columns,
+        columnspacing=1,
+        **place,
     )
     for entry, label in zip(box.get_texts(), labels, strict=True):
         entry.set_text(label)
@@ -113,7 +128,8 @@ def whole_numbers(ax: Any) -> None:
 
 
 def interval_label(alpha: float, name: object = "Estimate") -> str:
-    return f"{shortened(name, 24)}, with {100 * (1 - alpha):g}% interval"
+    gap = "\n" if len(str(name)) > _LEAST_LETTERS else " "
+    return f"{shortened(name, 28)},{gap}with {100 * (1 - alpha):g}% interval"
 
 
 def ranked_entities(ax: Any, entities: Any, order: str) -> Array:

@@ -9,7 +9,14 @@ from ifepanel._core.checks import check_integer, check_number
 from ifepanel._core.typing import Array
 from ifepanel._covariance.weights import residual_metric
 from ifepanel._space.metrics import BLOCK_CELLS, CorrelationMetric, Metric
-from ifepanel.plots._axes import legend, prepare, text, zero_line
+from ifepanel.plots._axes import (
+    fits_across,
+    label_ticks,
+    legend,
+    prepare,
+    text,
+    zero_line,
+)
 
 _MOST_DOTS = 4000
 
@@ -109,8 +116,10 @@ def rejection_surface(result: Any, *, ax: Any = None) -> Any:
     reach = max(np.abs(values - alpha).max(), alpha / 2) * 1.6
     limits = {"vmin": alpha - reach, "vmax": alpha + reach}
     ax.imshow(values, cmap="RdBu_r", origin="lower", aspect="auto", **limits)
+    roomy = fits_across(ax, ["0.00"] * values.shape[1])
     for (row, column), rate in np.ndenumerate(values):
-        ax.text(column, row, f"{rate:.3f}", ha="center", va="center", size=8)
+        shown = f"{rate:.3f}" if roomy else f"{rate:.2f}".lstrip("0")
+        ax.text(column, row, shown, ha="center", va="center", size=8)
     bottom = rates.index.get_loc(result.cov_kwds["bias_bandwidth"])
     # Beside another covariance only the bias bandwidth is used: box its whole row.
     left, width = 0, values.shape[1]
@@ -118,8 +127,8 @@ def rejection_surface(result: Any, *, ax: Any = None) -> Any:
         left, width = rates.columns.get_loc(result.cov_kwds["bandwidth"]), 1
     xs, ys = np.array([[0, 1, 1, 0, 0], [0, 0, 1, 1, 0]])
     ax.plot(left - 0.5 + width * xs, bottom - 0.5 + ys, "k", lw=2, clip_on=False)
-    ax.set_xticks(range(values.shape[1]), [f"{v:.3g}" for v in rates.columns])
+    label_ticks(ax, range(values.shape[1]), [f"{v:.3g}" for v in rates.columns])
     ax.set_yticks(range(values.shape[0]), [f"{v:.3g}" for v in rates.index])
     ax.set(xlabel="bandwidth", ylabel="bias_bandwidth")
-    ax.set_title(f"Bootstrap rejection rate (red is above {alpha:g})", size="medium")
+    ax.set_title(f"Bootstrap rejection rate\n(red is above {alpha:g})", size="medium")
     return ax.figure

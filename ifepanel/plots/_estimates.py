@@ -7,7 +7,13 @@ import numpy as np
 from scipy import stats
 
 from ifepanel._base.panel import holding
-from ifepanel._core.checks import check_integer, check_probability, choose, listing
+from ifepanel._core.checks import (
+    as_listed,
+    check_integer,
+    check_probability,
+    choose,
+    listing,
+)
 from ifepanel._core.typing import Array
 from ifepanel._estimators.ife.selection import most_factors
 from ifepanel._report.foreign import estimates_of, named_results
@@ -30,6 +36,7 @@ def coefficients(
     results: Any,
     variables: Sequence[str] | Mapping[str, float] | None = None,
     *,
+    labels: Mapping[str, str] | None = None,
     alpha: float = 0.05,
     ax: Any = None,
 ) -> Any:
@@ -44,6 +51,8 @@ def coefficients(
     variables : list or dict, optional
         By default all but the intercept. A dict from each variable to its event time
         makes an event-study plot, with the estimates joined.
+    labels : dict, optional
+        Names to show for the variables.
     alpha : float
     ax : Axes, optional
 
@@ -59,16 +68,20 @@ def coefficients(
     names = [v for v in present if v not in ("Intercept", "const")] or present
     if variables is not None:
         names = [variables] if isinstance(variables, str) else list(variables)
+        names = [as_listed(name, present) for name in names]
+    shown = {as_listed(name, present): label for name, label in (labels or {}).items()}
     if not names or not set(names) <= set(present):
         raise ValueError(f"variables must be among {listing(present, 12)}.")
     timed = isinstance(variables, Mapping)
     places = np.arange(len(names), dtype=float)
     if isinstance(variables, Mapping):
-        names.sort(key=variables.__getitem__)
-        places = np.array([variables[name] for name in names], dtype=float)
+        times = dict(zip(names, variables.values(), strict=True))
+        names.sort(key=times.__getitem__)
+        places = np.array([times[name] for name in names], dtype=float)
+    texts = [shown.get(name, name) for name in names]
     spacing = np.diff(np.unique(places)).min() if np.ptp(places) else 1.0
     ax, handles = prepare(ax, len(names) * max(len(tables), 2) * (not timed)), []
-    sideways = not (timed or fits_across(ax, names))
+    sideways = not (timed or fits_across(ax, texts))
     for number, table in enumerate(tables.values()):
         shift = (
             (number - (len(tables) - 1) / 2) * spacing * min(0.6 / len(tables), 0.15)
@@ -81,12 +94,12 @@ def coefficients(
         ax.set_xlabel("Event time")
         whole_numbers(ax)
     else:
-        label_ticks(ax, places, names, sideways)
+        label_ticks(ax, places, texts, sideways)
         ends = -0.5, len(names) - 0.5
         ax.set(**{"ylim": ends[::-1]} if sideways else {"xlim": ends})
     (ax.set_xlabel if sideways else ax.set_ylabel)(interval_label(alpha))
     if len(tables) > 1:
-        legend(ax, handles, [shortened(name) for name in tables])
+        legend(ax, handles, [shortened(name) for name in tables], right=sideways)
     return ax.figure
 
 
@@ -102,7 +115,9 @@ def _variable(result: Any, variable: str | None) -> str:
     names = list(result.params.index)
     if variable is None and names:
         return str(next((name for name in names if name != "Intercept"), names[0]))
-    return choose("variable", variable, {name: str(name) for name in names})
+    return choose(
+        "variable", as_listed(variable, names), {name: str(name) for name in names}
+    )
 
 
 def entity_coefficients(

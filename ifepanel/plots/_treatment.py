@@ -13,12 +13,12 @@ from ifepanel.plots._axes import (
     legend,
     period_axis,
     prepare,
-    text,
+    shortened,
     whole_numbers,
     zero_line,
 )
 
-_COUNT_HEIGHT = 0.14
+_COUNT_HEIGHT, _THIN_TAIL = 0.14, 0.1
 
 
 def _panel_of(holder: Any) -> TreatedPanel:
@@ -38,7 +38,9 @@ def event_study(
 ) -> Any:
     """The mean effect by event time, with a uniform band and the number of cells.
 
-    The arguments are those of :meth:`PanelCounterfactualResults.event_study`.
+    The arguments are those of :meth:`PanelCounterfactualResults.event_study`. By
+    default the window leaves out the ends, where there are under a tenth of the most
+    cells.
 
     Examples
     --------
@@ -46,6 +48,10 @@ def event_study(
     >>> figure = plots.event_study(simulate.treated(rng=0).model().fit(), (-8, 8))
     """
     _panel_of(result)
+    if window is None:
+        counts = result.event_study(exit=exit)["count"]
+        solid = counts.index[counts >= _THIN_TAIL * counts.max()]
+        window = int(solid.min()), int(solid.max())
     table, ax = result.event_study(window, alpha, exit=exit), prepare(ax)
     times, counts = table.index.to_numpy(), table["count"].to_numpy()
     band = table["band_lower"], table["band_upper"]
@@ -110,7 +116,9 @@ def counterfactual(result: Any, entity: Any = None, *, ax: Any = None) -> Any:
     ax.plot(places, imputed, "--", label="Without treatment")
     marked = treated.to_numpy() > 0
     ax.plot(places[marked], actual[marked], "o", c="C1", ms=4, label="Treated")
-    ax.set_ylabel(text(rows.y_name if entity is None else f"{rows.y_name}, {entity}"))
+    ax.set_ylabel(
+        "\n".join(shortened(n, 28) for n in (rows.y_name, entity) if n is not None)
+    )
     legend(ax)
     return ax.figure
 

@@ -16,6 +16,7 @@ from ifepanel import (
     PanelIFE,
     PanelIV,
     PanelLogit,
+    PanelPoisson,
     PanelProbit,
     covariance,
 )
@@ -58,6 +59,7 @@ MODELS = {
     ),
     PanelCounterfactual: ("y", {"treatment": "law", "n_factors": 1}, {}),
     PanelLogit: ("b", {}, {"bias_correction": "analytical"}),
+    PanelPoisson: ("b", {}, {}),
     PanelProbit: ("b", {}, {"bias_correction": False}),
 }
 

@@ -59,7 +59,7 @@ def test_scree_marks_every_criterion():
     ax = draw(plots.scree, RESULT, 3)
     assert (
         len([word for label in ax.texts for word in label.get_text().split("\n")[1:]])
-        == 10
+        == 11
     )
     assert (np.diff(ax.lines[0].get_ydata()) < 0).all()
 

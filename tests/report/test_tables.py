@@ -10,7 +10,7 @@ from linearmodels.panel import compare as compare_panels
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
-from ifepanel import compare
+from ifepanel import PanelIFE, compare, simulate
 from tests.support import TWO_WAY, make_panel, model
 
 DATA = make_panel(20, 12)
@@ -171,3 +171,27 @@ def test_linearmodels_compare():
     assert adapted.conf_int(0.9).equals(OURS.conf_int(level=0.9)) and "x1" in str(
         adapted
     )
+
+
+def test_labels_join_rows_ignore_spaces_and_reach_the_foot():
+    data = simulate.gong_kim(20, 12, rng=0).data.eval("z = x / 2")
+    fits = [
+        PanelIFE.from_formula(f"y ~ {term}", data, n_factors=0).fit("hr")
+        for term in ("I(x/2)", "z")
+    ]
+    labels = {
+        "I(x/2)": "Half",
+        "z": "Half",
+        "hr": "Robust",
+        "y": "A long outcome's name",
+    }
+    table = compare(fits, labels=labels, omit=["Bias correction"])
+    frame = table.as_frame()
+    assert frame.loc["Half"].tolist() == [compare(fits[0]).as_frame().iloc[1, 0]] * 2
+    assert (
+        "Bias correction" not in frame.index
+        and frame.loc["Covariance", "(1)"] == "Robust"
+    )
+    assert r"\multicolumn{2}{c}{A long" in table.as_latex()
+    with pytest.raises(ValueError, match="omit names 'Colour'"):
+        compare(fits, omit=["Colour"])

@@ -66,10 +66,10 @@ def tests_table(tests: Mapping[str, Callable[[], DiagnosticTest]]) -> pd.DataFra
             with silenced():
                 test = run()
         except ValueError as error:
-            rows[name] = [math.nan, math.nan, "not available", str(error)]
+            rows[name] = [math.nan, math.nan, "not available", f"No test: {error}"]
             continue
         distribution = "not valid" if test.invalid else test.distribution
-        advice = test.invalid or test.advice
+        advice = f"No test: {test.invalid}" if test.invalid else test.advice
         rows[name] = [test.statistic, test.pvalue, distribution, advice]
     columns = ["statistic", "pvalue", "distribution", "if rejected"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)

@@ -77,7 +77,7 @@ class ResidualTests(PanelHolder[P]):
         statistic = correlations.pesaran_cd(self._panel.used.index.cells, resid)
         cause = (
             f"the model has {terms}, which bias it by a multiple of the root of T "
-            "(Juodis and Reese 2022). Use test_cd_star or test_cdw."
+            "(Juodis and Reese 2022). Use test_cdw."
         )
         advice = "add time effects, factors or averages"
         test = self._dependence("Pesaran's CD", statistic, resid, advice)

@@ -191,6 +191,10 @@ class PanelCounterfactual(PanelModel[TreatedPanel], kind="PanelCounterfactual"):
             f"with {panel.n_factors} factor(s). The true effect is zero, so a valid "
             f"method rejects {table.attrs['alpha']:g} of the time."
         )
+        table.attrs["notes"][1] = (
+            "This tests the interval. It cannot detect anticipation, or a shock that "
+            "hit only the treated entities."
+        )
         return table
 
     def predict(self, params: Any, exog: Any = None, *, data: Any = None) -> Any:

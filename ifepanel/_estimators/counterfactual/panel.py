@@ -116,6 +116,7 @@ class TreatedPanel(Panel, kind="TreatedPanel"):
         index, cells = self.rows.index, study.treated.sum(axis=1)
         needed = max(study.per_entity, study.least_untreated)
         cause = f"have fewer than {needed} untreated period(s)"
+        cause = "are always treated" if needed == 1 else cause
         if not cells[~lost].any():
             raise ValueError(
                 f"All treated entities {cause}, so none can be imputed. Use fewer "

@@ -10,7 +10,7 @@ from ifepanel._core.typing import Array
 from ifepanel._estimators.counterfactual.imputation import Study, impute
 from ifepanel._factors.descent import Stopping
 
-_USUAL_MOST, _FOLDS = 5, 5
+_USUAL_MOST, _FOLDS, _AMPLE = 5, 5, 100
 _BRIEF = Stopping(1e-9, 100)
 
 
@@ -19,11 +19,13 @@ def prediction_errors(study: Study, max_factors: int | None) -> Array:
 
     Each untreated cell of a treated entity is predicted from that entity's other cells,
     with factors from other entities. Every number is judged on the same cells.
-    If most entities are never treated, they alone give the factors, which is quicker.
+    If most entities, or a hundred, are never treated, they alone give the factors,
+    which is quicker.
     """
     base = replace(study, n_factors=0, stopping=_BRIEF)
     subjects = study.treated.any(axis=1) & base.imputable
-    if 2 * subjects.sum() <= len(subjects):
+    never = np.sum(~study.treated.any(axis=1) & base.imputable)
+    if 2 * subjects.sum() <= len(subjects) or never >= _AMPLE:
         base = replace(base, sources=study.sources & ~subjects)
     spare = base.counts - base.per_entity
     treated_periods = study.treated[subjects].any(axis=0)
