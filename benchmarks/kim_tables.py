@@ -1,8 +1,8 @@
 """Coverage in Tables 1.3, 1.6, 2.3 and 2.5 of Kim (2011), as Markdown.
 
-    python benchmarks/kim_tables.py 1 2.3 conley factors --replications 1000
+    python benchmarks/kim_tables.py 1.3 1.6 2.3 conley factors --replications 1000
 
-"1" is all of Tables 1.3 and 1.6, under each bandwidth rule. Table 2.5 shares the draws
+Tables 1.3 and 1.6 are run under each bandwidth rule. Table 2.5 shares the draws
 of Table 2.3. "conley" and "factors" are our own. Every figure comes from the public
 interface.
 """
@@ -143,7 +143,11 @@ def table_1_3(rule, rng, serial, theta):
         result = fit(distance=GRID, kernel=kernel)
         figures[f"{label}, F"] = covers(result, "x")
         figures[f"{label}, I"] = covers_normally(result, ["x"])
-        measured = fit(distance=sample.truth["measured_distance"], kernel=kernel)
+        # The thesis defines W, behind the bandwidths, by the true distances.
+        widths = {k: result.cov_kwds[k] for k in ("bandwidth", "time_bandwidth")}
+        measured = fit(
+            distance=sample.truth["measured_distance"], kernel=kernel, **widths
+        )
         figures[f"{label}, F, mismeasured"] = covers(measured, "x")
     for label, widths in SPECIAL_CASES.items():
         figures[label] = covers(fit(distance=GRID, fixed_b=False, **widths), "x")
@@ -227,11 +231,12 @@ def simulate_cell(function, cell, args):
     return pd.DataFrame(draws).mean()
 
 
-def chapter_1(args):
+def chapter_1(name, args):
     """Each row's mean gap from the published figures, and its cells within 3 points."""
     cells = list(product(LEVELS, LEVELS))
     tables = {"1.3": (table_1_3, TABLE_1_3), "1.6": (table_1_6, TABLE_1_6)}
-    for rule, (name, (function, published)) in product(args.rules, tables.items()):
+    function, published = tables[name]
+    for rule in args.rules:
         ours = pd.DataFrame(
             [simulate_cell(partial(function, rule), c, args) for c in cells]
         )
@@ -271,14 +276,14 @@ def run(name, args):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tables", nargs="+", choices=["1", *TABLES])
+    parser.add_argument("tables", nargs="+", choices=["1.3", "1.6", *TABLES])
     parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
     for name in args.tables:
-        chapter_1(args) if name == "1" else run(name, args)
+        (run if name in TABLES else chapter_1)(name, args)
 
 
 if __name__ == "__main__":
