@@ -94,7 +94,7 @@ def correction_notes(
         notes.append(
             f"The {correction.name!r} correction assumes independent outcomes, "
             "although the standard errors do not. Under serial correlation some bias "
-            "remains, which 'split_jackknife' removes at the cost of more noise."
+            "remains, which 'split_jackknife' lessens at the cost of more noise."
         )
     if isinstance(correction, PeriodJackknife) and panel.effects.time:
         notes.append(
