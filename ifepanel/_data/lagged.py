@@ -19,10 +19,9 @@ def lagged_outcomes(rows: Rows) -> list[str]:
     """
     index, cells = rows.index, rows.index.cells
     first = index.first_rows(max(_MOST_ROWS, 10 * len(rows.x)))
-    y, x, times = rows.y[first], rows.x[:, first], index.period_codes[first]
-    times = times if cells.times is None else cells.times[times]
-    stride = int(times.max()) + 2 + _LONGEST_LAG
-    keys = index.entity_codes[first].astype(np.int64) * stride + times
+    y, x = rows.y[first], rows.x[:, first]
+    times = np.arange(cells.shape[1]) if cells.times is None else cells.times
+    keys = _keys(index.entity_codes[first], index.period_codes[first], times)
     # Changes from one period to the next are free of each entity's own centring.
     later = np.flatnonzero(np.diff(keys) == 1) + 1
     keys, dy, dx = keys[later], y[later] - y[later - 1], x[:, later] - x[:, later - 1]
@@ -55,8 +54,7 @@ def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
         return {}
     names = [rows.y_name, *rows.x_names]
     values = index.sort(np.vstack([rows.y, rows.x]))
-    times = cells.times[cells.periods]
-    keys = cells.entities.astype(np.int64) * (times.max() + 1 + _LONGEST_LAG) + times
+    keys = _keys(cells.entities, cells.periods, cells.times)
     slack = 1e-6 * values.std(axis=1)
 
     def linked(at: Array, lag: int) -> tuple[Array, Array]:
@@ -83,6 +81,14 @@ def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
         for k, base, lag in reversed(copies)
         if base not in lagging
     }
+
+
+def _keys(entities: Array, periods: Array, times: Array) -> Array:
+    """Rising numbers that differ by a lag just where their rows do."""
+    # Long gaps are shortened, or a calendar in nanoseconds would overflow.
+    times = np.append(0, np.minimum(np.diff(times), _LONGEST_LAG + 1).cumsum())
+    stride = times[-1] + 2 + _LONGEST_LAG
+    return np.asarray(entities.astype(np.int64) * stride + times[periods])
 
 
 def _unit(stack: Array) -> Array:

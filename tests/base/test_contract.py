@@ -280,3 +280,11 @@ def test_weights_repeat_periods(kind, method):
     options |= {"standardize": False} if kind is PanelIV else {}
     expected = case.fit(twice, **options).params
     assert_allclose(case.fit(weighted, weights="w", **options).params, expected, 1e-6)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_irregular_timestamps_in_nanoseconds(kind):
+    stamps = np.append([0, 1], np.arange(1, 15) * 10**17 + 1).astype("datetime64[ns]")
+    case = Case(kind, next(iter(kind._methods)), "clustered")
+    stamped = DATA.set_axis(DATA.index.set_levels(stamps, level=1))
+    assert_allclose(case.fit(stamped).params, case.fit().params)

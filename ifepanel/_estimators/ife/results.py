@@ -99,6 +99,17 @@ class PanelIFEResults(PanelOLSAttributes, Diagnostics, kind="PanelIFEResults"):
 
         return LinearmodelsAdapter(self)
 
+    def _arguments_beside(self, options: dict[str, Any]) -> dict[str, Any]:
+        kept = super()._arguments_beside(options)
+        asked = self.bias_correction if self.method == "gls" else ()
+        if asked and "method" in kept and "bias_correction" not in options:
+            warn(
+                f"The correction {listing(asked)} is not carried over, so the estimate "
+                "changes. Pass bias_correction again, with its options, or False.",
+                InferenceWarning,
+            )
+        return kept
+
     def _facts(self) -> tuple[dict[str, str], dict[str, str]]:
         model, method = super()._facts()
         criterion = self._panel.criterion

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
+from ifepanel import InferenceWarning
 from tests import literal
 from tests.support import TWO_WAY, assert_same, make_panel, model, wide
 
@@ -156,3 +157,11 @@ def test_refusals():
         model(DATA).fit("gls", rule="firm")
     with pytest.raises(ValueError, match="a number or 'cv'"):
         model(DATA).fit("gls", threshold="auto")
+
+
+def test_another_covariance_says_that_it_drops_the_correction():
+    result = model(DATA, TWO_WAY).fit(method="gls", bias_correction="dynamic")
+    with pytest.warns(InferenceWarning, match="'dynamic' is not carried over"):
+        result.get_robustcov_results("hr")
+    again = result.get_robustcov_results("hr", bias_correction="dynamic")
+    assert_allclose(again.params, result.params)
