@@ -139,10 +139,14 @@ S = TypeVar("S", bound=SlopesPanel)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SlopesEstimation(Estimation):
-    """``own`` holds the entities' fits, if the estimate is their mean."""
+    """``own`` holds the entities' fits, if the estimate is their mean.
+
+    ``corrected`` holds them under a bias correction, also beside a pooled estimate.
+    """
 
     common: Array
     own: EntityFits | None = None
+    corrected: EntityFits | None = None
 
     @property
     def factors(self) -> Array:

@@ -28,7 +28,7 @@ class SlopesResults(LinearResults[S]):
         estimation = outcome.estimation
         assert isinstance(estimation, SlopesEstimation)
         self.ssr = float(estimation.row_resid @ estimation.row_resid)
-        self._own: EntityFits | None = estimation.own
+        self._own: EntityFits | None = estimation.corrected or estimation.own
 
     @cached_property
     def _by_entity(self) -> tuple[Array, Array, Array]:

@@ -160,7 +160,7 @@ def test_the_jackknife_combines_the_fits_of_the_halves(method, options):
     parts = data, data.query("year <= 2015"), data.query("year > 2015")
     whole, first, second = map(fit, parts)
     result = fit(data, bias_correction="jackknife")
-    for name in ["params"] + ["entity_params"] * (method == "mean_group"):
+    for name in ("params", "entity_params"):
         a, b, c = (getattr(part, name) for part in (whole, first, second))
         assert_allclose(getattr(result, name), 2 * a - (b + c) / 2)
     other = result.get_robustcov_results("cluster_cs")

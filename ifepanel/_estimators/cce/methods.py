@@ -87,7 +87,8 @@ class _CommonCorrelated(SlopesMethod[AveragesPanel]):
                 f"{np.sum(~in_both)} entities have no estimate in one half of the "
                 "periods, and are left out of that half.",
             )
-        return replace(found, uncorrected=estimation.scores.params, notes=notes)
+        plain = estimation.scores.params
+        return replace(found, uncorrected=plain, corrected=corrected, notes=notes)
 
     def _on_half(
         self, panel: AveragesPanel, half: Array, context: Context
