@@ -16,6 +16,8 @@ class Column:
     outcome: str
     effects: list[str]
     facts: dict[str, str]
+    # Dummies or absorbed groups that may be the entities or the periods.
+    has_unnamed_effects: bool
 
     @property
     def has_usual_method(self) -> bool:
@@ -26,7 +28,15 @@ class Column:
 def read_column(name: str, result: Any) -> Column:
     estimates = estimates_of(name, result)
     effects = list(getattr(result, "included_effects", []))
-    return Column(estimates, _outcome(result.model), effects, _facts(result))
+    facts = _facts(result)
+    is_panel = "Periods (T)" in facts or {"Entity", "Time"} & set(effects)
+    has_groups = (
+        effects
+        or type(result.model).__name__ == "AbsorbingLS"
+        or any("[T." in variable for variable in estimates.index)
+    )
+    unnamed = bool(has_groups and not is_panel)
+    return Column(estimates, _outcome(result.model), effects, facts, unnamed)
 
 
 def _outcome(model: Any) -> str:
@@ -46,6 +56,8 @@ def _facts(result: Any) -> dict[str, str]:
         facts["Factors"] = "0"
         facts["Entities (N)"] = str(int(result.entity_info["total"]))
         facts["Periods (T)"] = str(int(result.time_info["total"]))
+    elif corrections := getattr(result, "bias_correction", ()):
+        facts["Bias correction"] = " + ".join(corrections)
     if hasattr(result, "n_factors"):
         facts["Factors"] = str(result.n_factors)
     if hasattr(result, "n_treated"):

@@ -252,10 +252,19 @@ def _foot(columns: list[Column]) -> TextRows:
     effects = dict.fromkeys(
         ["Entity", "Time", *(e for c in columns for e in c.effects)]
     )
+    doubtful = {e for c in columns if c.has_unnamed_effects for e in c.effects}
+
+    def cell(column: Column, effect: str) -> str:
+        """Blank if the column may hold the effect under another name."""
+        if effect in column.effects:
+            return "Yes"
+        unsure = column.has_unnamed_effects or (column.effects and effect in doubtful)
+        return "" if unsure else "No"
+
     rows = [
         [
             f"{effect} effects" if effect in ("Entity", "Time") else effect,
-            *("Yes" if effect in column.effects else "No" for column in columns),
+            *(cell(column, effect) for column in columns),
         ]
         for effect in effects
     ]

@@ -86,7 +86,8 @@ def spatial_hac(
         in ten at least five neighbours.
     debiased : bool
         Scale the covariance by nobs / df_resid, and use t and F distributions. As in
-        its own clusters, a PanelOLS with entity effects alone does not count them.
+        their own clusters, PanelOLS and our models do not count entity effects that
+        stand alone.
     bootstrap : {"iid", "wild"}, optional
         For a linear model, take p-values and critical values from resampled
         residuals, or from residuals with one random sign for each place.

@@ -13,6 +13,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.othermod.betareg import BetaModel
 from statsmodels.sandbox.regression import gmm
 from statsmodels.stats.sandwich_covariance import S_crosssection
+from statsmodels.tools.numdiff import approx_hess
 
 import ifepanel
 from ifepanel import InferenceWarning, SuppliedScores, distance, simulate, spatial_hac
@@ -58,7 +59,6 @@ def far_apart(fitted, places=PLACES, **options):
         sm.NegativeBinomial.from_formula("n ~ x1", FLAT),
         sm.NegativeBinomialP(FLAT["n"], X),
         sm.GeneralizedPoisson(FLAT["n"], X),
-        sm.ZeroInflatedPoisson(FLAT["n"], X),
         sm.ZeroInflatedNegativeBinomialP.from_formula("n ~ x1", FLAT),
         sm.MNLogit.from_formula("level ~ x1", FLAT),
         truncated_model.TruncatedLFPoisson(FLAT["n"], X),
@@ -257,3 +257,83 @@ def test_a_loss_matrix_and_a_bandwidth_for_each_element():
     ):
         with pytest.raises(ValueError, match="loss"):
             width(**options)
+
+
+def test_zero_inflated_poisson_has_the_curvature_of_its_likelihood():
+    """statsmodels' own Hessian, and so its clusters, leave out the cross terms."""
+    fitted = sm.ZeroInflatedPoisson(FLAT["n"], X).fit(disp=0, maxiter=500)
+    params = fitted.params.to_numpy()
+    bread = np.linalg.inv(approx_hess(params, fitted.model.loglike))
+    middle = S_crosssection(fitted.model.score_obs(params), FLAT["row"].to_numpy())
+    assert_allclose(far_apart(fitted).cov, bread @ middle @ bread, 1e-4)
+
+
+@pytest.mark.parametrize("periods", [4, 7, 10])
+@pytest.mark.parametrize(
+    ("kind", "formula", "options"),
+    [
+        (sm.GLM, "n ~ x1", {"family": sm.families.Poisson()}),
+        (iv.IVLIML, "y ~ 1 + [x1 ~ z1 + z2]", {}),
+    ],
+)
+def test_a_square_of_the_year_needs_no_centring(kind, formula, options, periods):
+    def errors(origin):
+        data = FLAT[FLAT["time"] < periods].assign(t=FLAT["time"] + origin)
+        fitted = kind.from_formula(f"{formula} + t + I(t**2)", data, **options).fit()
+        found = far_apart(fitted).bse
+        return found[found.index.str.match("x1|I[(]")]
+
+    assert_allclose(errors(2010.0), errors(0.0), 1e-2)
+
+
+def test_collinear_likelihoods_warn_and_keep_the_other_errors():
+    def fit(formula):
+        return sm.GLM.from_formula(formula, FLAT, family=sm.families.Poisson()).fit()
+
+    with pytest.warns(InferenceWarning, match="collinear"):
+        found = far_apart(fit("n ~ x1 + x2 + I(0.3 * x2 + 7)"))
+    assert_allclose(found.bse["x1"], far_apart(fit("n ~ x1 + x2")).bse["x1"])
+
+
+@pytest.mark.parametrize("scale", [1e-7, 1, 1e7])
+def test_nonlinear_moments_in_any_units(scale):
+    class Exponential(gmm.GMM):
+        def momcond(self, params):
+            return self.instrument * (self.endog - np.exp(self.exog @ params))[:, None]
+
+    peer, units = sm.Poisson(FLAT["n"], X).fit(disp=0), np.array([1, scale, 1])
+    fitted = Exponential(FLAT["n"], X * units, X).fit(
+        peer.params / units, maxiter=1, optim_method="nm", optim_args={"disp": 0}
+    )
+    assert_allclose(far_apart(fitted).bse * units, far_apart(peer).bse, 1e-5)
+
+
+@pytest.mark.parametrize("kind", ["freq_weights", "var_weights"])
+def test_rows_without_weight_count_for_nothing(kind):
+    def fit(data):
+        family, weights = sm.families.Poisson(), {kind: data["b"]}
+        return sm.GLM.from_formula("n ~ x2", data, family=family, **weights).fit()
+
+    assert_allclose(far_apart(fit(FLAT)).cov, far_apart(fit(FLAT.query("b > 0"))).cov)
+
+
+def test_our_own_entity_effects_use_no_freedom():
+    model = ifepanel.PanelIFE.from_formula("y ~ x1 + EntityEffects", PANEL, n_factors=0)
+    expected = model.fit("clustered", cluster_entity=True, debiased=True)
+    found = spatial_hac(
+        expected, distance.euclidean(["far", "column"]), 0, debiased=True
+    )
+    assert_allclose(found.bse, expected.bse)
+
+
+def test_a_table_does_not_deny_effects_or_corrections():
+    logit = ifepanel.PanelLogit.from_formula("b ~ x1 + EntityEffects", PANEL)
+    own, places = logit.fit("analytical"), distance.euclidean(["far", "column"])
+    hosts = [own, pf.feols("y ~ x1 | entity", FLAT)]
+    results = [far_apart(host, places) for host in hosts]
+    assert_allclose(results[0].params_uncorrected, own.params_uncorrected)
+    table = ifepanel.compare(results).as_frame()
+    assert table.loc["Entity effects"].tolist() == ["Yes", ""]
+    assert table.loc["Time effects"].tolist() == ["No", ""]
+    assert table.loc["entity effects"].tolist() == ["", "Yes"]
+    assert table.loc["Bias correction"].tolist() == ["analytical", ""]

@@ -60,6 +60,8 @@ class Host:
     # All coefficients but those of effects, as dummies or as an absorbed intercept.
     slopes: Array
     notes: tuple[str, ...] = ()
+    # Absorbed effects that the result does not list under ``included_effects``.
+    effects: tuple[str, ...] = ()
 
 
 def find_constant(exog: Array) -> int | None:
@@ -91,39 +93,14 @@ def small_sample_factor(nobs: float, df_resid: float) -> float:
     return nobs / df_resid if df_resid > 0 else np.nan
 
 
-def warn_collinear() -> None:
-    warn(
-        "The regressors are collinear, so some coefficients and their standard errors "
-        "are arbitrary. Drop the redundant columns.",
-        InferenceWarning,
-    )
-
-
-def inverse_information(information: Array) -> Array:
-    """Whatever the units of the coefficients."""
-    if not np.isfinite(information).all():
-        raise ValueError(
-            "The fit has failed: its estimate or its Hessian is not finite. Centre and "
-            "rescale the regressors, and fit again."
-        )
-    lengths = np.sqrt(np.abs(information.diagonal()))
-    lengths[lengths == 0] = 1
-    units = np.outer(lengths, lengths)
-    if np.linalg.matrix_rank(information / units, 1e-13, hermitian=True) < len(units):
-        warn_collinear()
-    return np.asarray(
-        np.linalg.pinv(information / units, 1e-13, hermitian=True) / units
-    )
-
-
 def check_solved(influence: Array) -> None:
     """The influences sum to the Newton step that is left."""
     step, spread = np.abs(influence.sum(axis=0)), np.linalg.norm(influence, axis=0)
     if (step > _LONGEST_STEP * spread).any():
         warn(
             "The fit is not at a maximum, since its scores do not sum to zero, so its "
-            "standard errors are unreliable. Raise maxiter, and check for perfect "
-            "prediction.",
+            "standard errors are unreliable. Raise maxiter, centre the regressors, and "
+            "check for perfect prediction.",
             InferenceWarning,
         )
 

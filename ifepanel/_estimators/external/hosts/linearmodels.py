@@ -14,24 +14,20 @@ from ifepanel._estimators.external.bootstrap import LinearModel
 from ifepanel._estimators.external.hosts.base import (
     Host,
     HostRows,
+    check_solved,
     each_its_own,
     find_constant,
     find_slopes,
-    inverse_information,
     name_in,
     small_sample_factor,
 )
+from ifepanel._estimators.external.hosts.breads import inverse_product
 from ifepanel._factors.span import WeightedSpan
 
 
 def read(results: Any) -> Host | None:
     reader = _READERS.get(name_in("linearmodels", getattr(results, "model", None)))
     return None if reader is None else reader(results)
-
-
-def _inverse_gram(columns: Array) -> Array:
-    inverse = np.linalg.inv(np.linalg.qr(columns, mode="r"))
-    return np.asarray(inverse @ inverse.T)
 
 
 def _host(
@@ -43,7 +39,8 @@ def _host(
     bread: Array | None = None,
 ) -> Host:
     dependent, names = results.model.dependent, results.params.index.tolist()
-    bread = _inverse_gram(linear.instruments) if bread is None else bread
+    if bread is None:
+        bread = inverse_product(linear.instruments, linear.instruments)
     return Host(
         type(results.model).__name__,
         str(dependent.vars[0] if rows.is_panel else dependent.cols[0]),
@@ -72,15 +69,15 @@ def _read_instrumented(results: Any) -> Host:
     exog = np.hstack([model.exog.ndarray, model.endog.ndarray])
     regressors, outcome = root * exog, (root * model.dependent.ndarray).ravel()
     instruments = root * np.hstack([model.exog.ndarray, model.instruments.ndarray])
-    basis, bread = np.linalg.qr(instruments)[0], None
+    (basis, scales), bread = np.linalg.qr(instruments), None
     fitted = basis @ (basis.T @ regressors)
     if name == "IVLIML":
         mixed = results.kappa * fitted + (1 - results.kappa) * regressors
-        bread = inverse_information(mixed.T @ regressors)
+        bread = inverse_product(mixed, regressors)
     elif name != "IV2SLS":
-        weights = np.asarray(results.weight_matrix)
-        fitted = instruments @ (weights @ (instruments.T @ regressors))
-        bread = inverse_information(fitted.T @ regressors)
+        weights = scales @ np.asarray(results.weight_matrix) @ scales.T
+        fitted = basis @ ((weights + weights.T) / 2 @ (basis.T @ regressors))
+        bread = inverse_product(fitted, regressors)
     linear = LinearModel(
         regressors,
         fitted,
@@ -89,6 +86,8 @@ def _read_instrumented(results: Any) -> Host:
     )
     rows = _flat_rows(results, model.notnull)
     host = _host(results, exog, linear, rows, results.df_resid, bread)
+    if name == "IVGMM":
+        check_solved(host.influence)
     return host if name in ("IV2SLS", "IVGMM") else replace(host, linear=None)
 
 
@@ -106,7 +105,8 @@ def _read_absorbing(results: Any) -> Host:
     # linearmodels offers no public view of the rows that it dropped.
     rows = _flat_rows(results, ~np.asarray(model._drop_locs))
     exog = model.exog.pandas[names].to_numpy()
-    return replace(_host(results, exog, linear, rows, results.df_resid), linear=None)
+    host = _host(results, exog, linear, rows, results.df_resid)
+    return replace(host, linear=None, effects=("Absorbed effects",))
 
 
 def _read_transformed(results: Any) -> Host:

@@ -12,6 +12,7 @@ from ifepanel._core.options import NOT_AN_OPTION, option_names
 from ifepanel._core.scores import Scores
 from ifepanel._covariance.base import Estimate, ScoreCovariance
 from ifepanel._covariance.context import Context
+from ifepanel._covariance.panelols import Clustered
 from ifepanel._estimators.external.hosts.base import (
     Host,
     HostRows,
@@ -21,10 +22,13 @@ from ifepanel._estimators.external.hosts.base import (
 
 @dataclass(frozen=True, kw_only=True)
 class _Keeper(ScoreCovariance):
-    kept: list[Scores] = field(default_factory=list, metadata=NOT_AN_OPTION)
+    """Keeps the scores, and the degrees of freedom of clusters by entity."""
+
+    kept: list[tuple[Scores, int]] = field(default_factory=list, metadata=NOT_AN_OPTION)
 
     def estimate(self, fit: Scores, context: Context) -> Estimate:
-        self.kept.append(fit)
+        clustered = Clustered(cluster_entity=True, debiased=True)
+        self.kept.append((fit, clustered._divisor(fit, context)))
         return Estimate(gram(fit.row_influence()))
 
 
@@ -54,7 +58,7 @@ def read(results: Any) -> Host | None:
     gaps = again.params_uncorrected - results.params_uncorrected
     if not (gaps.abs() <= 1e-3 * again.bse + 1e-12 * again.params.abs()).all():
         raise ValueError("The model no longer gives this estimate. Fit it again.")
-    panel, scores = again._panel, keeper.kept[0]
+    panel, (scores, free) = again._panel, keeper.kept[0]
     labels, to_user = Labels(panel, panel.used), panel.to_user
     names, positions = results.params.index.tolist(), np.arange(scores.nobs)
     constant = np.flatnonzero([] if panel.constant is None else panel.constant)
@@ -79,7 +83,7 @@ def read(results: Any) -> Host | None:
         to_user @ scores.bread @ to_user.T,
         int(constant[0]) if len(constant) == 1 else None,
         results.df_resid,
-        small_sample_factor(results.nobs, results.df_resid),
+        small_sample_factor(results.nobs, free),
         rows,
         None,
         scores._slopes if len(scores._slopes) else np.arange(len(names)),

@@ -36,6 +36,7 @@ def read(results: Any) -> Host | None:
     names, positions = params.index.tolist(), table.index.to_numpy()
     n_supplied = max(len(table) + len(results._na_index), positions.max() + 1)
     df_resid = float(results._N - len(names) - _count_effects(results))
+    absorbed = results._fixef.split("+") if results._has_fixef else []
     check_solved(influence := scores @ bread)
     return Host(
         name,
@@ -50,6 +51,7 @@ def read(results: Any) -> Host | None:
         HostRows(table.index, positions, n_supplied, False, table, renumbered=True),
         None,
         np.arange(len(names)),
+        effects=tuple(f"{name.strip()} effects" for name in absorbed),
     )
 
 

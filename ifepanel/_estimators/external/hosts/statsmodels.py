@@ -17,9 +17,13 @@ from ifepanel._estimators.external.hosts.base import (
     each_its_own,
     find_constant,
     find_slopes,
-    inverse_information,
     name_in,
     small_sample_factor,
+)
+from ifepanel._estimators.external.hosts.breads import (
+    inverse_information,
+    inverse_product,
+    mean_gradient,
     warn_collinear,
 )
 
@@ -82,36 +86,66 @@ def _two_stage(results: Any) -> Host:
     model, fitted = results.model, np.asarray(results.exog_hat)
     resid = model.endog - model.exog @ np.asarray(results.params)
     keys = np.column_stack([model.endog, model.exog, fitted])
-    bread = inverse_information(fitted.T @ fitted)
+    bread = inverse_product(fitted, fitted)
     linear = LinearModel(model.exog, fitted, resid, keys)
     return _host(results, fitted * resid[:, None] @ bread, bread, linear)
 
 
 def _likelihood(results: Any) -> Host:
     model, params = results.model, np.asarray(results.params).ravel("F")
+    name = type(model).__name__
     # The dispersion cancels from the sandwich, so any common value serves.
-    scale = {"scale": 1.0} if type(model).__name__ == "GLM" else {}
+    scale = {"scale": 1.0} if name == "GLM" else {}
+
+    def scores_at(values: Array) -> Array:
+        return np.reshape(model.score_obs(values, **scale), (-1, len(values)))
+
     try:
-        scores = np.reshape(model.score_obs(params, **scale), (-1, len(params)))
+        scores = scores_at(params)
     except (NotImplementedError, AttributeError):
         scores = np.empty((0, 0))
     if len(scores) != len(model.endog):
         raise TypeError(
-            f"This {type(model).__name__} does not give the score for each row that "
-            "spatial_hac needs. Define its loglikeobs, or use ifepanel.SuppliedScores."
+            f"This {name} does not give the score for each row that spatial_hac needs. "
+            "Define its loglikeobs, or use ifepanel.SuppliedScores."
         )
-    bread = inverse_information(-np.atleast_2d(model.hessian(params, **scale)))
+    # This model's Hessian lacks the block between the inflation and the counts.
+    trusted = name != "ZeroInflatedPoisson"
+    information = _information(model, params)
+    bread = inverse_information(information, scores_at, params, trusted)
     check_solved(influence := scores @ bread)
-    return _host(results, influence, bread, None)
+    host = _host(results, influence, bread, None)
+    note = (
+        "The Hessian is the derivative of the scores. statsmodels' own for this model "
+        "leaves out their cross terms, so its standard errors differ."
+    )
+    return host if trusted else replace(host, notes=(note,))
+
+
+def _information(model: Any, params: Array) -> Array:
+    if type(model).__name__ != "GLM":
+        return -np.atleast_2d(model.hessian(params))
+    # statsmodels divides by a weight of zero.
+    with np.errstate(invalid="ignore"):
+        curvature = model.hessian_factor(params, scale=1.0)
+    curvature = np.where(model.iweights == 0, 0, curvature)
+    return np.asarray(model.exog.T * curvature @ model.exog)
 
 
 def _moments(results: Any) -> Host:
     """The weights stay those of the fit, so the estimate need not be efficient."""
     model, params = results.model, np.asarray(results.params)
-    moments = np.asarray(model.momcond(params))
-    gradient = np.reshape(model.gradient_momcond(params), (-1, len(params)))
-    weighted = np.atleast_2d(results.weights) @ gradient
-    bread = inverse_information(len(moments) * gradient.T @ weighted)
+    moments, weights = np.asarray(model.momcond(params)), np.atleast_2d(results.weights)
+    if model.gradient_momcond.__qualname__ == "GMM.gradient_momcond":
+        # Its fixed step is too long for a regressor in dollars.
+        gradient = mean_gradient(lambda at: np.asarray(model.momcond(at)), params)
+    else:
+        gradient = np.reshape(model.gradient_momcond(params), (-1, len(params)))
+    # Moments in large units would hide the others from the test of rank.
+    units = np.sqrt(np.abs(weights.diagonal()))[:, None]
+    units[units == 0] = 1
+    weighted = weights @ gradient
+    bread = inverse_product(weighted / units, gradient * units) / len(moments)
     check_solved(influence := moments @ weighted @ bread)
     return _host(results, influence - influence.mean(axis=0), bread, None)
 
