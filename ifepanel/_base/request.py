@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ifepanel._base.correction import Correction
 from ifepanel._base.labels import LABELLED
 from ifepanel._base.method import Method
 from ifepanel._core.checks import check_flag, listing
@@ -19,7 +20,7 @@ from ifepanel._core.options import (
 )
 from ifepanel._covariance.base import COV_TYPES, CovarianceType
 
-_PREFIX = "method_"
+_PREFIX, _BIAS_PREFIX = "method_", "bias_"
 # These choose among PanelOLS's algorithms, which all give the same estimate.
 _ALGORITHMS = {"use_lsdv", "use_lsmr", "low_memory"}
 Methods = Mapping[str, type[Method[Any]]]
@@ -58,7 +59,8 @@ def read_request(
 
     An option goes to the first that takes it of the covariance, the method and the
     corrections; "method_" before its name sends it to the method. Labelled data go to
-    all that take them.
+    all that take them. A likelihood's correction shares its options with the
+    covariance, unless "bias_" comes before their names.
     """
     method_name, chosen = _read_method(methods, method, cov_type)
     cov_name, kind = _read_covariance(method_name, chosen, methods, cov_type)
@@ -71,6 +73,17 @@ def read_request(
     covariance = configured(kind, defaults | options)
     check_flag("debiased", covariance.debiased)
     corrections = _read_corrections(method_name, chosen, covariance, bias_correction)
+
+    own = [k for k in corrections.values() if not issubclass(class_of(k), Correction)]
+    of_bias = {}
+    for part in own:
+        for name in option_names(part):
+            key, is_shared = _BIAS_PREFIX + name, name in option_names(covariance)
+            keys |= {name: key} if is_shared else {}
+            if key in options:
+                of_bias[name] = options.pop(key)
+            elif is_shared and name in options and isinstance(part, type):
+                of_bias[name] = options[name]
 
     described = f"cov_type={cov_name!r}"
     if method is not None:
@@ -94,7 +107,7 @@ def read_request(
         cov_type is None,
         covariance,
         corrections,
-        {name: value for name, value in given.items() if name not in taken},
+        {name: value for name, value in given.items() if name not in taken} | of_bias,
         _set_by_user(covariance, given),
         solver if method is None else solver | {"method": repeated},
     )

@@ -158,8 +158,8 @@ OPTIONS = {
     ),
     "lags": (
         "The longest lag at which errors are correlated; for 'analytical', at which an "
-        "outcome moves later regressors. Write method_lags for the method's, if the "
-        "covariance has lags too."
+        "outcome moves later regressors. If the covariance has lags too, write "
+        "method_lags for the method's, and bias_lags for the correction's alone."
     ),
     "lattice": "The two sides of a lattice of entities, for the thesis's closed forms.",
     "lattice_rule": (

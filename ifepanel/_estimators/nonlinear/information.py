@@ -54,10 +54,12 @@ def diagonalize(sample: LikelihoodSample, weights: Array) -> Information:
     column = weights[:, None]
     solver = effects.solver(column)
     centers = solver(effects.totals(column * basis).T[None])[0].T
-    if not np.isfinite(centers).all():
+    with np.errstate(over="ignore", invalid="ignore"):
+        centered = basis - effects.spread(centers)
+        products = (centered * column).T @ centered
+    if not np.isfinite(products).all():
         raise np.linalg.LinAlgError
-    centered = basis - effects.spread(centers)
-    whiten = np.linalg.inv(np.linalg.cholesky((centered * column).T @ centered)).T
+    whiten = np.linalg.inv(np.linalg.cholesky(products)).T
     means = absorbed + centers @ np.linalg.inv(to_coef)
     return Information(centered @ whiten, to_coef @ whiten, means, weights, solver)
 

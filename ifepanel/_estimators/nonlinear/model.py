@@ -115,7 +115,8 @@ class _PanelBinary(_PanelLikelihood):
             ``debiased=True``.
         cov_kwds : dict, optional
             Options of the covariance and the correction, as an alternative to keywords.
-            One that both take, such as ``reps``, goes to the covariance.
+            One that both take, such as ``lags`` or ``reps``, goes to both; ``bias_``
+            before its name sends it to the correction alone.
         method : {"ml"}, optional
         rng : int, Generator or None
             The seed of the bootstrap draws.
@@ -268,7 +269,7 @@ class PanelPoisson(_PanelLikelihood, kind="PanelPoisson"):
         run, options = Run.read(rng, n_jobs, progress), merge_options(cov_kwds, options)
         if cov_type is None:
             cov_type = "clustered"
-            if not {"clusters", "cluster_time"} & options.keys():
+            if options.get("clusters") is None and not options.get("cluster_time"):
                 options = {"cluster_entity": True} | options
         result: PanelPoissonResults = self._fit(
             method, cov_type, bias_correction, options, run, {"maxiter": maxiter}

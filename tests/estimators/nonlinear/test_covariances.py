@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from ifepanel import PanelLogit, PanelProbit, distance, simulate
+from ifepanel import PanelLogit, PanelPoisson, PanelProbit, distance, simulate
 from tests.support import make_panel
 
 DATA = make_panel(30, 12, missing=0.15)
@@ -106,3 +106,23 @@ def test_average_effects_carry_the_coefficients_covariance():
     change = result.cov.to_numpy() - classical[:2, :2]
     expected = gradient @ classical @ gradient.T + through @ change @ through.T
     assert_allclose(result.get_margeff().margeff_cov, expected, rtol=1e-6)
+
+
+def test_an_option_of_both_the_correction_and_the_covariance():
+    data = simulate.kim_binary(60, 10, rng=0).data
+    model = PanelProbit(data["y"], data[["x"]])
+    one, two = (model.fit("analytical", lags=lags).params for lags in (1, 2))
+    both = model.fit("analytical", cov_type="threshold", lags=1)
+    apart = model.fit("analytical", cov_type="threshold", lags=1, bias_lags=2)
+    assert both.params.equals(one) and apart.params.equals(two)
+    later = both.get_robustcov_results("threshold", lags=3)
+    for result in both, apart, later, model.fit("analytical", cov_type="threshold"):
+        again = model.fit("analytical", cov_type="threshold", cov_kwds=result.cov_kwds)
+        assert again.params.equals(result.params) and again.bse.equals(result.bse)
+    assert later.params.equals(one)
+
+
+def test_poisson_clusters_by_entity_unless_other_clusters_are_given():
+    data = simulate.kim_binary(60, 10, rng=0).data
+    model = PanelPoisson(data["y"], data[["x"]])
+    assert model.fit(clusters=None, cluster_time=False).bse.equals(model.fit().bse)
