@@ -109,9 +109,17 @@ def _probit(sample):
     return PanelProbit.from_formula(sample.formula, data).fit(False)
 
 
+def turbulent(rng):
+    sample = averaged(rng, factors=0)
+    late = sample.data.index.codes[1] >= 27
+    sample.data["y"] += 4 * late * rng.standard_normal(len(late))
+    return sample
+
+
 TESTS = {
     "No factors": (partial(averaged, factors=0), _factors),
     "No factors, AR(0.7) errors": (partial(averaged, factors=0, serial=0.7), _factors),
+    "No factors, three noisy periods": (turbulent, _factors),
     "No factors, probit": (partial(averaged, factors=0), _probit),
     "Two factors, CCE": (averaged, cce()),
     "Two factors, least squares": (averaged, _factors),

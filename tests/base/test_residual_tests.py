@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from ifepanel import InferenceWarning, PanelCCE, simulate
 from ifepanel._base.diagnostics import correlations
@@ -68,3 +69,19 @@ def test_an_invalid_test_says_why_and_has_no_p_value():
     ).all()
     table = model(make_panel(missing=0.1)).fit("hr").residual_tests()
     assert "balanced" in table.loc["CD*", "if rejected"]
+
+
+def test_noisy_periods_widen_the_cd_tests():
+    data, rng = make_panel(60, 20, r=0), np.random.default_rng(0)
+    late = data.index.codes[1] >= 18
+    data["y"] += 10 * late * rng.standard_normal(len(data))
+    result = model(data, ONE_WAY, 0).fit("hr")
+    resid = wide(result.resid)
+    squares = resid**2 / resid.var(axis=1, keepdims=True)
+    variance = np.mean([np.mean(a * b) for a, b in combinations(squares, 2)])
+    assert variance > 2
+    for test in result.test_cd(), result.test_cdw():
+        tail = stats.norm.sf(abs(test.statistic), scale=variance**0.5)
+        assert_allclose(test.pvalue, 2 * tail)
+    with pytest.warns(InferenceWarning, match="variance that changes"):
+        assert np.isnan(result.test_cdw(enhanced=True).pvalue)

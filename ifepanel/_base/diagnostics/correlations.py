@@ -70,9 +70,9 @@ def weighted_cd(cells: Cells, resid: Array, signs: Array) -> float:
     return float(total * cells.size / squares / math.sqrt(products * len(signs)))
 
 
-def screening_term(cells: Cells, resid: Array) -> float:
+def screening_term(cells: Cells, resid: Array, inflation: float = 1) -> float:
     """The sum of the absolute correlations above 2 sqrt(ln N / T): their eq. 33."""
-    bound = 2 * math.sqrt(math.log(cells.shape[0]))
+    bound = 2 * math.sqrt(math.log(cells.shape[0]) * inflation)
     return float(
         sum(
             np.abs(rho) @ (np.abs(rho) * np.sqrt(size) > bound)
@@ -117,3 +117,19 @@ def serial_inflation(cells: Cells, resid: Array) -> float:
         between = (own.sum() ** 2 - own @ own) / (count * (count - 1))
         total += 2 * between * cells.size / same.sum()
     return float(total)
+
+
+def volatility_inflation(cells: Cells, resid: Array) -> float:
+    """The variance of sqrt(T) rho_ij between series that are noisy in the same periods.
+
+    It is the mean product of two entities' standardised squares in one period, and so
+    is 1 if variances are constant.
+    """
+    unit = _standardised(cells, resid)[0]
+    squares = unit**2 * cells.repeat(cells.entity_counts)
+    varies = cells.repeat(cells.by_entity(squares) > 0) * 1.0
+    products, pairs = (
+        np.sum(cells.by_period(values) ** 2) - values @ values
+        for values in (squares, varies)
+    )
+    return float(products / pairs) if pairs else 1.0

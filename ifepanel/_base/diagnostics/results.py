@@ -13,13 +13,14 @@ from ifepanel._base.diagnostics.outcome import DiagnosticTest, tests_table, unle
 from ifepanel._base.method import Estimation, Method
 from ifepanel._base.panel import P, PanelHolder
 from ifepanel._base.serial import own_columns, serial_correlation
+from ifepanel._core.cells import Cells
 from ifepanel._core.checks import check_flag, check_integer, listing, make_rng, silenced
 from ifepanel._core.typing import DEFAULT_SEED, Array, Seed
 from ifepanel._data.effects import known_factor_basis
 from ifepanel._resampling.runner import Run
 from ifepanel._resampling.schemes import rademacher
 
-_MATERIAL_INFLATION = 1.1
+_MATERIAL_INFLATION, _SERIAL = 1.1, "serial correlation"
 _WEAK = "Errors are at most weakly correlated between entities"
 
 
@@ -40,6 +41,11 @@ class ResidualTests(PanelHolder[P]):
         """In the sorted rows that the fit used."""
         return self._panel.used.index.sort(self.resid.to_numpy())  # type: ignore[attr-defined]
 
+    def _tested(self) -> tuple[Cells, Array]:
+        """The cells whose residuals estimate errors, and those residuals."""
+        resid = self._tested_resid()
+        return self._panel.used.index.cells, resid
+
     def _with_factors(self) -> Array:
         """y - X.b, with the factors left in, in the same rows."""
         rows = self._panel.used
@@ -47,18 +53,6 @@ class ResidualTests(PanelHolder[P]):
 
     def _common_terms(self) -> str | None:
         return self._panel.common_terms()
-
-    def _dependence(
-        self, name: str, statistic: float, resid: Array, advice: str
-    ) -> DiagnosticTest:
-        if math.isnan(statistic):
-            raise ValueError("The test needs two entities with two common periods.")
-        variance = correlations.serial_inflation(self._panel.used.index.cells, resid)
-        distribution = f"N(0, {variance:.2f}), widened for serial correlation"
-        if variance < _MATERIAL_INFLATION:
-            variance, distribution = 1.0, "N(0, 1)"
-        pvalue = float(2 * stats.norm.sf(abs(statistic) / math.sqrt(variance)))
-        return DiagnosticTest(name, _WEAK, statistic, pvalue, distribution, advice)
 
     def test_cd(self) -> DiagnosticTest:
         """Pesaran's (2004, 2015) CD test of the residuals' mean correlation.
@@ -73,14 +67,14 @@ class ResidualTests(PanelHolder[P]):
         >>> result.test_cd().pvalue < 0.01
         True
         """
-        resid, terms = self._tested_resid(), self._common_terms()
-        statistic = correlations.pesaran_cd(self._panel.used.index.cells, resid)
+        (cells, resid), terms = self._tested(), self._common_terms()
+        statistic = correlations.pesaran_cd(cells, resid)
         cause = (
             f"the model has {terms}, which bias it by a multiple of the root of T "
             "(Juodis and Reese 2022). Use test_cdw."
         )
         advice = "add time effects, factors or averages"
-        test = self._dependence("Pesaran's CD", statistic, resid, advice)
+        test = _dependence("Pesaran's CD", statistic, cells, resid, advice)
         return unless(terms and cause, test)
 
     def test_cdw(
@@ -107,7 +101,7 @@ class ResidualTests(PanelHolder[P]):
         >>> result.test_cdw(enhanced=True).pvalue < 0.01
         True
         """
-        resid, cells = self._tested_resid(), self._panel.used.index.cells
+        cells, resid = self._tested()
         shape = check_integer("draws", draws, 1, 10_000), cells.shape[0]
         signs = rademacher(make_rng(rng), shape)
         statistic = correlations.weighted_cd(cells, resid, signs)
@@ -115,9 +109,8 @@ class ResidualTests(PanelHolder[P]):
             statistic += correlations.screening_term(cells, resid)
         name = "Juodis and Reese's CDw" + "+" * enhanced
         advice = "allow for more factors, and use cov_type='cluster_cs'"
-        test = self._dependence(name, statistic, resid, advice)
-        cause = "serial correlation makes large correlations common. Use plain CDw."
-        return unless(cause * (enhanced and test.distribution != "N(0, 1)"), test)
+        test = _dependence(name, statistic, cells, resid, advice)
+        return unless(_screening_fault(test, cells, resid) if enhanced else None, test)
 
     def test_cd_star(
         self, n_components: int | None = None, *, standardize: bool = True
@@ -164,11 +157,11 @@ class ResidualTests(PanelHolder[P]):
             series, count, check_flag("standardize", standardize)
         )
         name = f"Pesaran and Xie's CD*, with {count} component(s)"
-        test = self._dependence(name, statistic, resid, "allow for more factors")
+        test = _dependence(name, statistic, cells, resid, "allow for more factors")
         cause = None
         if len(panel.rows.groups):
             cause = "it leaves the other effects in the residuals. Use test_cdw."
-        elif test.distribution != "N(0, 1)":
+        elif _SERIAL in test.distribution:
             cause = "the components absorb serially correlated errors. Use test_cdw."
         return unless(cause, test)
 
@@ -249,3 +242,35 @@ class ResidualTests(PanelHolder[P]):
                 "Slope homogeneity, robust": partial(equal_slopes, robust=True),
             }
         )
+
+
+def _dependence(
+    name: str, statistic: float, cells: Cells, resid: Array, advice: str
+) -> DiagnosticTest:
+    if math.isnan(statistic):
+        raise ValueError("The test needs two entities with two common periods.")
+    inflations = {
+        _SERIAL: correlations.serial_inflation(cells, resid),
+        "changing variance": correlations.volatility_inflation(cells, resid),
+    }
+    causes = {k: v for k, v in inflations.items() if v >= _MATERIAL_INFLATION}
+    variance, distribution = math.prod(causes.values()), "N(0, 1)"
+    if causes:
+        distribution = f"N(0, {variance:.2f}), widened for {' and '.join(causes)}"
+    pvalue = float(2 * stats.norm.sf(abs(statistic) / math.sqrt(variance)))
+    return DiagnosticTest(name, _WEAK, statistic, pvalue, distribution, advice)
+
+
+def _screening_fault(test: DiagnosticTest, cells: Cells, resid: Array) -> str | None:
+    """Why large correlations would not show dependence."""
+    if _SERIAL in test.distribution:
+        return "serial correlation makes large correlations common. Use plain CDw."
+    inflation = correlations.volatility_inflation(cells, resid)
+    if inflation < _MATERIAL_INFLATION or not correlations.screening_term(cells, resid):
+        return None
+    if correlations.screening_term(cells, resid, inflation):
+        return None
+    return (
+        "a variance that changes over time explains its large correlations. Use plain "
+        "CDw."
+    )

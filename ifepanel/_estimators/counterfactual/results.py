@@ -9,8 +9,10 @@ import pandas as pd
 from ifepanel._base.linear_results import LinearResults
 from ifepanel._base.method import Estimation
 from ifepanel._base.results import Outcome
+from ifepanel._core.cells import Cells
 from ifepanel._core.checks import check_integer, choose
 from ifepanel._core.options import configured
+from ifepanel._core.typing import Array
 from ifepanel._estimators.counterfactual.covariances import Calibrated
 from ifepanel._estimators.counterfactual.held_out import HeldOutTest, held_out_test
 from ifepanel._estimators.counterfactual.methods import METHODS
@@ -188,6 +190,12 @@ class PanelCounterfactualResults(
 
     def _pooled(self) -> Estimation:
         raise ValueError("Test the slopes on a PanelIFE fit of the untreated rows.")
+
+    def _tested(self) -> tuple[Cells, Array]:
+        """A treated row's residual also holds how its effect differs from others'."""
+        resid, rows = self.resid.to_numpy(), self._panel.rows
+        index = rows.index.take(untreated := rows.x[0] == 0)
+        return index.cells, index.sort(resid[untreated])
 
     def _with_factors(self) -> Any:
         raise ValueError("Run CD* on a PanelIFE fit of the never-treated entities.")
