@@ -14,9 +14,10 @@ from ifepanel._core.checks import choose, listing, warn
 from ifepanel._core.linalg import gram
 from ifepanel._core.scores import RowScores
 from ifepanel._core.typing import Array
+from ifepanel._covariance.base import CovarianceType
 from ifepanel._covariance.context import Context
 from ifepanel._factors.entitywise import EntityBasis
-from ifepanel.exceptions import DataWarning
+from ifepanel.exceptions import DataWarning, InferenceWarning
 
 _NOTHING_LEFT = 1e-9
 _DOMINANT_SHARE = 0.5
@@ -241,6 +242,24 @@ class MeanGroup(SlopesMethod[S]):
             cov = np.atleast_2d(np.cov(own.params)) / own.cells.shape[0]
         scores = RowScores(params, sensitivity, resid, own.cells, model_cov=cov)
         return SlopesEstimation(scores, common=panel.common, own=own)
+
+    def cautions(
+        self,
+        panel: S,
+        estimation: Estimation,
+        covariance: CovarianceType,
+        context: Context,
+    ) -> list[str]:
+        sees_entities = isinstance(covariance, Nonparametric)
+        if not panel.zero_slopes or sees_entities or covariance._resamples_entities:
+            return []
+        note = (
+            "These standard errors leave out how far the slopes that count as zero lie "
+            "from the mean, so they can be much too small. Leave out cov_type, or use "
+            "unidentified='drop'."
+        )
+        warn(note, InferenceWarning)
+        return [note]
 
     def remarks(self, panel: S, corrections: tuple[str, ...]) -> list[str]:
         params = panel.entity_fits.params

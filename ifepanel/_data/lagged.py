@@ -5,7 +5,8 @@ import numpy as np
 from ifepanel._core.typing import Array
 from ifepanel._data.rows import Rows
 
-_LONGEST_LAG = 12
+# In the check of every fit, and when long-run effects are asked for.
+_LONGEST_LAG, _LONGEST_EXACT_LAG = 12, 400
 _MOST_ROWS = 20_000
 _SPARE_ROWS, _SCREENED_ROWS = 20, 200
 # The share of its variation that rounding may leave of a copy of the outcome.
@@ -60,12 +61,17 @@ def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
     def linked(at: Array, lag: int) -> tuple[Array, Array]:
         earlier = np.searchsorted(keys, keys[at] - lag)
         found = keys[earlier] == keys[at] - lag
+        # A lag made by shifting rows differs from the calendar's only across a gap.
+        unbroken = found & (at - earlier == lag)
+        found = unbroken if unbroken.sum() >= _SPARE_ROWS else found
         return at[found], earlier[found]
 
     everything = np.arange(len(keys))
     screened = np.random.default_rng(0).choice(everything, _SCREENED_ROWS)
     copies = []
-    for lag in range(1, _LONGEST_LAG + 1):
+    for lag in range(
+        1, min(int(cells.times[-1] - cells.times[0]), _LONGEST_EXACT_LAG) + 1
+    ):
         now, then = linked(screened, lag)
         if not len(now):
             continue
@@ -74,7 +80,9 @@ def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
             for base in np.setdiff1d(np.flatnonzero(alike), k):
                 later, earlier = linked(everything, lag)
                 gaps = np.abs(values[base, earlier] - values[k, later])
-                copies += [(k, base, lag)] * bool(gaps.max() <= slack[base])
+                # Two dummies can agree by both being zero in the few rows that link.
+                if gaps.max() <= slack[base] < np.ptp(values[k, later]):
+                    copies.append((k, base, lag))
     lagging = {k for k, _, _ in copies}
     return {
         names[k]: (names[base], lag)
@@ -86,8 +94,8 @@ def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
 def _keys(entities: Array, periods: Array, times: Array) -> Array:
     """Rising numbers that differ by a lag just where their rows do."""
     # Long gaps are shortened, or a calendar in nanoseconds would overflow.
-    times = np.append(0, np.minimum(np.diff(times), _LONGEST_LAG + 1).cumsum())
-    stride = times[-1] + 2 + _LONGEST_LAG
+    times = np.append(0, np.minimum(np.diff(times), _LONGEST_EXACT_LAG + 1).cumsum())
+    stride = times[-1] + 2 + _LONGEST_EXACT_LAG
     return np.asarray(entities.astype(np.int64) * stride + times[periods])
 
 

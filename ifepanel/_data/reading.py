@@ -21,6 +21,8 @@ from ifepanel._data.shifts import Timeline
 from ifepanel._data.terms import ParsedFormula, parse_formula
 from ifepanel._data.unformulated import expand, label_arrays, learn_levels
 
+TREATMENT = "treatment"
+
 
 @dataclass(frozen=True)
 class RowOptions:
@@ -113,7 +115,7 @@ def read_formula(
     blocks = {
         role: _align_block(given, role, source)
         if (terms := _as_terms(given, frame)) is None
-        else _evaluate_block(terms, source, namespace)
+        else _evaluate_block(terms, role, source, namespace)
         for role, given in options.blocks.items()
     }
     rows = _usable(source, y[0], y_name, checked, blocks, options)
@@ -159,7 +161,10 @@ def read_formula(
 
 
 def _with_given(rows: Rows, variables: list[Block], options: RowOptions) -> Rows:
-    """Fill in ``Rows.given``; NaN in rows without a positive weight or a category."""
+    """Fill in ``Rows.given``; NaN in rows without a positive weight or a category.
+
+    A treatment stays known there, since it dates the entity's other rows.
+    """
     source, barred = rows.source, np.zeros(len(rows.kept), dtype=bool)
     if options.weights is not None:
         barred |= ~(_read_weights(source, options.weights) > 0)
@@ -178,10 +183,11 @@ def _with_given(rows: Rows, variables: list[Block], options: RowOptions) -> Rows
                 f"Two different variables are named {name!r}. Rename one, as in "
                 "x.shift().rename('lagged_x')."
             )
+    dating = rows.blocks[TREATMENT].names if TREATMENT in rows.blocks else []
     given = {
         name: values
         if rows.kept.all()
-        else np.where(barred | np.isinf(values), np.nan, values)
+        else np.where(barred & (name not in dating) | np.isinf(values), np.nan, values)
         for block in variables
         for name, values in zip(*block, strict=True)
     }
@@ -196,7 +202,9 @@ def _as_terms(given: Any, frame: pd.DataFrame) -> str | None:
     return " + ".join(f"`{item}`" if item in frame.columns else item for item in items)
 
 
-def _evaluate_block(terms: str, source: Source, namespace: Mapping[str, Any]) -> Block:
+def _evaluate_block(
+    terms: str, role: str, source: Source, namespace: Mapping[str, Any]
+) -> Block:
     """Terms coded as if beside an intercept, which is then left out."""
     columns, size = getattr(source.frame, "columns", ()), len(source.index)
     parsed = parse_formula(f"_ ~ 1 + {terms}", columns)
@@ -204,6 +212,9 @@ def _evaluate_block(terms: str, source: Source, namespace: Mapping[str, Any]) ->
         raise ValueError(f"{terms!r} can hold only variables. Take the effects out.")
     codes = [code for term in parsed.terms for code in term]
     expressions, values = _evaluated(codes, parsed, source, namespace)
+    for value in values.values():
+        if isinstance(value, Categories):
+            _check_levels(role, value.values.remove_unused_categories().categories)
     coding = learn_coding(parsed, expressions, values, size)
     first = int(() in parsed.terms)
     return Block(coding.names[first:], coding.columns(values, size)[first:])
@@ -211,8 +222,20 @@ def _evaluate_block(terms: str, source: Source, namespace: Mapping[str, Any]) ->
 
 def _align_block(given: Any, role: str, source: Source) -> Block:
     frame = source.align(given, role).rename(columns=str)
-    values, names = expand(frame, learn_levels(frame, np.ones(len(frame), dtype=bool)))
+    levels = learn_levels(frame, np.ones(len(frame), dtype=bool))
+    for known in filter(None, levels.values()):
+        _check_levels(role, known)
+    values, names = expand(frame, levels)
     return Block(names, values)
+
+
+def _check_levels(role: str, levels: Any) -> None:
+    """A dummy for the second level could as well mean no treatment."""
+    if role == TREATMENT and list(levels) not in ([0, 1], [0], [1]):
+        raise ValueError(
+            f"The treatment must be 0 or 1, and has the categories {listing(levels)}. "
+            "Say which is treated, with a column such as data['status'] == 'treated'."
+        )
 
 
 def _is_wide(dependent: Any, exog: Any, options: RowOptions) -> bool:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ifepanel._estimators.ife.model import PanelIFE
 from ifepanel.plots._axes import (
     MARKERS,
     MOST_LABELS,
@@ -81,7 +82,7 @@ def scree(model: Any, max_factors: int | None = None, *, ax: Any = None) -> Any:
     >>> figure = plots.scree(sample.model(), max_factors=3)
     """
     model = getattr(model, "model", model)
-    if not hasattr(model, "select_n_factors"):
+    if not isinstance(model, PanelIFE):
         raise TypeError("The scree plot needs a PanelIFE model, or its result.")
     table = model.select_n_factors(max_factors)
     values = np.array(table.attrs["eigenvalues"])

@@ -234,3 +234,20 @@ def test_an_intercept_is_not_averaged():
     data = simulate.gong_kim(20, 15, rng=0).data
     model = PanelCCE.from_formula("y ~ 1 + x", data, entity_effects=False)
     assert model.fit().averages.columns.tolist() == ["y", "x"]
+
+
+def test_long_runs_sum_long_lags_and_lags_shifted_across_a_gap():
+    data = make_panel(10, 50).drop(("e003", 2030))
+    data["x_2"] = data["x1"].groupby(level=0).shift(2)
+    formula = "y ~ lag(y) + x1 + x_2 + lag(x1, 14)"
+    result = PanelCCE.from_formula(formula, data, averages=False).fit()
+    own, slopes = result.params["lag(y)"], result.params.drop("lag(y)")
+    assert_allclose(result.long_run()["estimate"], [slopes.sum() / (1 - own)])
+
+
+def test_errors_from_rows_say_that_they_miss_slopes_set_to_zero():
+    data = make_panel(10, 14)
+    data.loc["e003", "x1"] = 1.0
+    model = PanelCCE.from_formula("y ~ x1", data, averages=False)
+    with pytest.warns(InferenceWarning, match="count as zero"):
+        model.fit("cluster_cs", method="mean_group", unidentified="zero")

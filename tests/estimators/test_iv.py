@@ -170,3 +170,12 @@ def test_an_instrument_cannot_take_a_regressors_name():
     data = simulate.instrumented(30, 12, rng=0).data
     with pytest.raises(ValueError, match="Two different variables are named 'z1'"):
         PanelIV(data["y"], data["z1"], data["x"], data["z2"].rename("z1"))
+
+
+def test_the_intercept_is_that_of_the_table():
+    data = simulate.instrumented(30, 10, rng=0).data
+    result = PanelIV.from_formula(
+        "y ~ 1 + [x ~ z1]", data, n_factors=0, n_instrument_factors=0
+    ).fit()
+    assert_allclose(result.intercept, result.params["Intercept"])
+    assert_allclose(result.intercept_se, result.bse["Intercept"])

@@ -109,15 +109,16 @@ class _CommonCorrelated(SlopesMethod[AveragesPanel]):
         covariance: CovarianceType,
         context: Context,
     ) -> list[str]:
+        notes = super().cautions(panel, estimation, covariance, context)
         if not (panel.rows.lagged and panel.averaged) or panel.average_lags:
-            return []
+            return notes
         advised = int(panel.rows.index.shape[1] ** (1 / 3) + 1e-9)
         note = (
             f"With the lagged outcome {listing(panel.rows.lagged)}, current averages "
             f"do not stand in for the factors. Pass average_lags={advised}."
         )
         warn(note, InferenceWarning)
-        return [note]
+        return [*notes, note]
 
     def remarks(self, panel: AveragesPanel, corrections: tuple[str, ...]) -> list[str]:
         notes = super().remarks(panel, corrections)

@@ -49,7 +49,8 @@ class PanelCCE(PanelModel[AveragesPanel], kind="PanelCCE"):
     entity_effects : bool
         On by default, also when the formula does not say ``EntityEffects``.
     time_effects, entity_trends, known_factors, other_effects, weights
-        As in :class:`PanelIFE`. Weights apply to the regression, not to the averages.
+        As in :class:`PanelIFE`. Weights apply to the regression, not to the averages;
+        but a row with a weight of zero is left out of both.
     entity, time, missing, drop_absorbed
         As in :class:`PanelIFE`.
 

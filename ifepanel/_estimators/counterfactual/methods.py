@@ -90,7 +90,7 @@ class AllUntreated(Method[TreatedPanel]):
     ) -> list[str]:
         scores, notes = estimation.scores, []
         assert isinstance(scores, ImputedScores)
-        if lagged := panel.rows.lagged:
+        if lagged := panel.lagged:
             notes.append(
                 f"The treatment moves the lagged outcome {listing(lagged)}, so the ATT "
                 "is only the direct effect, and is biased in a short panel. Remove it."

@@ -12,7 +12,7 @@ from ifepanel._core.checks import check_integer, choose, listing, silenced
 from ifepanel._data.effects import read_effects
 from ifepanel._data.grid import Grid
 from ifepanel._data.identification import identified, without_intercept
-from ifepanel._data.reading import RowOptions
+from ifepanel._data.reading import TREATMENT, RowOptions
 from ifepanel._data.rows import Block, Rows
 from ifepanel._estimators.counterfactual import timing
 from ifepanel._estimators.counterfactual.methods import METHODS
@@ -20,8 +20,6 @@ from ifepanel._estimators.counterfactual.panel import ROLE, TreatedPanel
 from ifepanel._estimators.counterfactual.results import PanelCounterfactualResults
 from ifepanel._estimators.counterfactual.scores import ATT
 from ifepanel._estimators.counterfactual.selection import prediction_errors
-
-_TREATMENT = "treatment"
 
 
 class PanelCounterfactual(PanelModel[TreatedPanel], kind="PanelCounterfactual"):
@@ -67,7 +65,7 @@ class PanelCounterfactual(PanelModel[TreatedPanel], kind="PanelCounterfactual"):
     """
 
     _methods: ClassVar = METHODS
-    _blocks = (_TREATMENT,)
+    _blocks = (TREATMENT,)
     _results_type = PanelCounterfactualResults
     _placebo_methods = ("ife", "gsynth", "clustered")
     _keeps_given = True
@@ -94,7 +92,7 @@ class PanelCounterfactual(PanelModel[TreatedPanel], kind="PanelCounterfactual"):
     ) -> None:
         blocks = {}
         if not isinstance(dependent, Rows):
-            blocks = self._pop_blocks({_TREATMENT: treatment})
+            blocks = self._pop_blocks({TREATMENT: treatment})
         reading = RowOptions(
             entity, time, weights, other_effects, missing, blocks, True
         )
@@ -102,7 +100,7 @@ class PanelCounterfactual(PanelModel[TreatedPanel], kind="PanelCounterfactual"):
         effects = read_effects(
             rows, entity_effects, time_effects, entity_trends, known_factors
         )
-        treated = rows.blocks[_TREATMENT].values
+        treated = rows.blocks[TREATMENT].values
         notes: list[str] = []
         if effects.groupings(rows):
             rows, notes = without_intercept(rows, "effects")
@@ -208,7 +206,7 @@ def _read_treatment(rows: Rows) -> tuple[str, Rows]:
     That is read from every row whose treatment is known, so that a missing outcome does
     not move the start of a spell.
     """
-    names, values = rows.blocks[_TREATMENT]
+    names, values = rows.blocks[TREATMENT]
     if len(names) != 1:
         raise ValueError(
             f"treatment must be one column of 0 and 1; it gives {listing(names)}."

@@ -85,7 +85,7 @@ class _Instrumented(SlopesMethod[InstrumentsPanel]):
         if not estimation.converged:
             notes.append("The factors did not converge. Use fewer of them.")
             warn(notes[-1], ConvergenceWarning)
-        return notes
+        return notes + super().cautions(panel, estimation, covariance, context)
 
     def remarks(
         self, panel: InstrumentsPanel, corrections: tuple[str, ...]

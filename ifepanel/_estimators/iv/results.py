@@ -87,12 +87,16 @@ class PanelIVResults(SlopesResults[InstrumentsPanel], kind="PanelIVResults"):
         self.sigma_e = float(np.sqrt(self.ssr / self.nobs))
         self.sigma_f = float(np.sqrt(max(total - self.sigma_e**2, 0)))
         design = panel.grid.compact
-        level = design.y - np.sum(slopes * design.x, axis=0)
+        # The intercept's own column is no part of X.b here.
+        varies = np.ptp(rows.x, axis=1) > 0
+        level = design.y - np.sum((slopes * design.x)[varies], axis=0)
         self.intercept = float(design.means(level[None])[0])
         weights = np.ones(self.nobs) if design.weights is None else design.weights
         spread = weights * (level - self.intercept) / weights.sum()
         if estimation.own is None:
-            spread -= design.means(design.x) @ estimation.scores.row_influence()
+            spread -= (
+                design.means(design.x) * varies
+            ) @ estimation.scores.row_influence()
         sums = rows.index.cells.by_entity(spread)
         scale = 1 if estimation.own is None else len(sums) / (len(sums) - 1)
         self.intercept_se = float(np.sqrt(scale * sums @ sums))

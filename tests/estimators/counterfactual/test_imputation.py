@@ -217,3 +217,36 @@ def test_a_factor_of_one_treated_entity_warns():
         model(data, n_factors=3).fit(method="gsynth").notes
     )
     assert "belongs" not in " ".join(simulate.treated(rng=0).model().fit().notes)
+
+
+def test_a_row_without_weight_still_dates_its_spell():
+    data = treated_from({0: 8, 1: 8})
+    adoption = (data["law"] == 1) & (data.index.get_level_values(1) == 8)
+    found = model(data.assign(w=1.0 - adoption), weights="w").fit()
+    expected = model(data.assign(y=data["y"].mask(adoption))).fit()
+    assert found.effects_by("cohort").index.tolist() == [8]
+    pd.testing.assert_frame_equal(found.event_study(), expected.event_study())
+
+
+def test_categories_do_not_say_which_is_treated():
+    text = DATA["law"].map({1: "law", 0: "no law"})
+    for law in text, pd.Categorical(DATA["law"], [1, 0]):
+        data = DATA.assign(law=law)
+        with pytest.raises(ValueError, match="Say which is treated"):
+            model(data)
+        with pytest.raises(ValueError, match="Say which is treated"):
+            PanelCounterfactual(data["y"], treatment=data["law"], entity_effects=True)
+    for law in text == "law", DATA["law"].astype("category"):
+        assert_same(model(DATA.assign(law=law)).fit(), model().fit())
+
+
+def test_a_ready_made_lag_of_the_outcome_warns():
+    data = DATA.assign(earlier=DATA["y"].groupby(level=0).shift())
+    with pytest.warns(InferenceWarning, match="only the direct effect"):
+        model(data, FORMULA + " + earlier").fit()
+
+
+def test_effects_do_not_enter_the_residual_tests():
+    varied = DATA.assign(y=DATA["y"] + DATA["law"] * DATA.index.codes[0] ** 2)
+    found, expected = (model(data).fit().test_cdw() for data in (varied, DATA))
+    assert_allclose(found.statistic, expected.statistic)
