@@ -56,6 +56,21 @@ def few_treated(fit: Imputation, estimand: Estimand) -> list[str]:
     return _warned([note] * bool(count < MANY_TREATED - 1e-6))
 
 
+def _from_spread(
+    fit: Imputation,
+    estimands: Estimands,
+    found: dict[str, EffectPrecision],
+    notes: list[str],
+) -> Assessment:
+    """A table's row has the freedom of its own entities, and a lone one has none."""
+    precisions = {ATT: found[ATT]}
+    for name in (name for name in estimands if name != ATT):
+        df = Shares(estimands[name], fit).effective_entities - 1
+        df = np.where(df > 1e-6, df, np.nan)
+        precisions[name] = EffectPrecision(found[name].cov, df, from_spread=True)
+    return precisions, notes + few_treated(fit, estimands[ATT])
+
+
 @dataclass(frozen=True, kw_only=True)
 class GapsCovariance(ScoreCovariance):
     """The estimand ``ATT`` has the regressors' slopes appended."""
@@ -153,7 +168,7 @@ class StratifiedBootstrap(_Redrawn):
         one = partial(redraws.resampled, fit, estimands, redraws.strata(fit))
         draws = self._draws(one, reps, run, estimands)
         found, notes = self._from_draws(estimands, draws, lambda n: n - 1)
-        return found, notes + few_treated(fit, estimands[ATT])
+        return _from_spread(fit, estimands, found, notes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,7 +184,7 @@ class EntityJackknife(_Redrawn):
         found, notes = self._from_draws(
             estimands, draws, lambda n: n * (n - 1) / (count - 1) ** 2
         )
-        return found, notes + few_treated(fit, estimands[ATT])
+        return _from_spread(fit, estimands, found, notes)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -99,10 +99,14 @@ class Shares:
 
 
 class EffectPrecision(NamedTuple):
-    """A covariance, or only variances, and each mean's degrees of freedom."""
+    """A covariance, or only variances, and each mean's degrees of freedom.
+
+    ``from_spread`` says that it rests on the treated entities' spread alone.
+    """
 
     cov: Array
     df: Array
+    from_spread: bool = False
 
     @property
     def errors(self) -> Array:

@@ -13,7 +13,7 @@ from ifepanel._core.linalg import quadratic_form
 from ifepanel._core.typing import Array
 from ifepanel._covariance.reference import OwnDegrees
 from ifepanel._estimators.counterfactual.covariances import Assessment, Estimands
-from ifepanel._estimators.counterfactual.estimands import Estimand
+from ifepanel._estimators.counterfactual.estimands import EffectPrecision, Estimand
 from ifepanel._estimators.counterfactual.imputation import Study, impute
 from ifepanel._estimators.counterfactual.linearised import Linearised
 from ifepanel._estimators.counterfactual.scores import ATT
@@ -65,6 +65,16 @@ def held_out_test(
     ``wording`` is the test's name, its null hypothesis and its advice.
     """
     hidden = np.isin(times, wanted) & (study.weights > 0)
+    if not (seen := len(np.unique(times[hidden]))):
+        raise ValueError(
+            f"No observation lies in those {len(wanted)} period(s), which are counted "
+            "on the calendar. Raise periods."
+        )
+    if seen < len(wanted):
+        warn(
+            f"Only {seen} of the {len(wanted)} periods to hold out are observed.",
+            DataWarning,
+        )
     withheld = study.treated | hidden
     fit = impute(replace(study, withheld=withheld))
     if not (kept := hidden & (fit.weights > 0)).any():
@@ -87,12 +97,7 @@ def held_out_test(
     statistic = mean / error
     pvalue, distribution = 2 * stats.t.sf(abs(statistic), df), f"t({df:.1f})"
     if joint:
-        cov, rows = found["each"].cov, np.eye(len(each))
-        statistic, count = quadratic_form(each, cov)
-        reference = OwnDegrees.of(found["each"].df)
-        pvalue = reference.wald_pvalue(statistic, count, rows, cov)
-        scale, df = reference.f_form(count, rows)
-        statistic, distribution = statistic / count / scale, f"F({count}, {df:.1f})"
+        statistic, pvalue, distribution = _joint_test(each, found["each"])
     name, null, advice = wording
     return HeldOutTest(
         name,
@@ -106,3 +111,23 @@ def held_out_test(
         by_period=with_intervals(figures(fit, estimands["each"], found["each"]), 0.05),
         att=float(Estimand.by(np.zeros(1), study.treated).means(fit)[0]),
     )
+
+
+def _joint_test(means: Array, precision: EffectPrecision) -> tuple[float, float, str]:
+    cov, rows = precision.cov, np.eye(len(means))
+    if precision.from_spread and not precision.df.min() >= len(means):
+        raise ValueError(
+            f"Resampling needs more than {len(means)} treated entities in each period "
+            "held out. Lower periods, or fit without cov_type."
+        )
+    statistic, count = quadratic_form(means, cov)
+    if precision.from_spread:
+        # Hotelling's F(p, n - p).
+        df = precision.df.min() + 1 - count
+        scale = precision.df.min() / df
+        pvalue = stats.f.sf(statistic / count / scale, count, df)
+    else:
+        reference = OwnDegrees.of(precision.df)
+        pvalue = reference.wald_pvalue(statistic, count, rows, cov)
+        scale, df = reference.f_form(count, rows)
+    return statistic / count / scale, pvalue, f"F({count}, {df:.1f})"

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ifepanel._core.checks import check_probability
+from ifepanel._core.checks import check_probability, listing, warn
 from ifepanel._core.linalg import square_root
 from ifepanel._core.typing import Array
 from ifepanel._estimators.counterfactual.estimands import EffectPrecision, Estimand
 from ifepanel._estimators.counterfactual.imputation import Imputation
+from ifepanel.exceptions import InferenceWarning
 
 _BAND_DRAWS = 20_000
 
@@ -35,10 +36,17 @@ def with_intervals(
     """Given the rows' covariance, also a band that covers all of them at once."""
     alpha = check_probability("alpha", alpha)
     estimate, error, df = (table[name] for name in ("estimate", "std_error", "df"))
+    if (lone := df.isna() & error.notna()).any():
+        warn(
+            f"The row(s) {listing(table.index[lone])} rest on one treated entity. "
+            "Resampling misses its own noise, so their standard errors are too small, "
+            "and they have no intervals. Fit without cov_type.",
+            InferenceWarning,
+        )
     columns = {"pvalue": 2 * stats.t.sf(np.abs(estimate / error), df)}
     levels = {"": alpha}
     if cov is not None:
-        known = error.notna().to_numpy()
+        known = (error.notna() & df.notna()).to_numpy()
         levels["band_"] = _level_of_each(cov[np.ix_(known, known)], alpha)
     for prefix, level in levels.items():
         margin = stats.t.isf(level / 2, df) * error

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import ifepanel
 from ifepanel import DataWarning, InferenceWarning, PanelCounterfactual, simulate
@@ -250,3 +251,24 @@ def test_effects_do_not_enter_the_residual_tests():
     varied = DATA.assign(y=DATA["y"] + DATA["law"] * DATA.index.codes[0] ** 2)
     found, expected = (model(data).fit().test_cdw() for data in (varied, DATA))
     assert_allclose(found.statistic, expected.statistic)
+
+
+def test_resampled_rows_have_the_freedom_of_their_entities():
+    data = treated_from(dict.fromkeys(range(11), 9) | {11: 11})
+    result = model(data).fit("jackknife")
+    with pytest.warns(InferenceWarning, match="rest on one treated entity"):
+        assert result.effects_by("entity")["pvalue"].isna().all()
+    many, lone = (row for _, row in result.effects_by("cohort").iterrows())
+    margin = stats.t.isf(0.025, 10) * many["std_error"]
+    assert_allclose(many["upper"], many["estimate"] + margin)
+    assert np.isnan(lone["upper"])
+    assert result.test_pretrend(3).distribution == "F(3, 9.0)"
+
+
+def test_periods_to_hold_out_that_the_calendar_lacks():
+    data = treated_from(dict.fromkeys(range(6), 9)).drop([7, 8], level=1)
+    result = model(data).fit()
+    with pytest.raises(ValueError, match="Raise periods"):
+        result.test_pretrend(2)
+    with pytest.warns(DataWarning, match="Only 1 of the 3"):
+        result.test_pretrend(3)
