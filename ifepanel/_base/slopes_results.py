@@ -67,7 +67,8 @@ class SlopesResults(LinearResults[S]):
         """The effect of a lasting change in each variable, once the outcome settles.
 
         It is the sum of the coefficients of the variable and its lags, over one less
-        the sum of those of the outcome's lags. Lags are recognised by their values.
+        the sum of those of the outcome's lags. Lags are read from the formula, or
+        recognised by their values.
 
         Parameters
         ----------

@@ -1,5 +1,7 @@
 """Recognise a lagged outcome among the regressors, by its formula or its values."""
 
+import ast
+
 import numpy as np
 
 from ifepanel._core.typing import Array
@@ -49,7 +51,34 @@ def lagged_outcomes(rows: Rows) -> list[str]:
 
 
 def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
-    """The regressors that are the outcome or another regressor, some periods back."""
+    """The regressors that are the outcome or another variable, some periods back."""
+    found = _lags_by_value(rows) | _lags_by_formula(rows)
+    return {
+        name: (found[base][0], found[base][1] + lag) if base in found else (base, lag)
+        for name, (base, lag) in found.items()
+    }
+
+
+def _lags_by_formula(rows: Rows) -> dict[str, tuple[str, int]]:
+    """A lag of half the panel or more leaves no two rows from which to tell it."""
+    spelled = {name.replace(" ", ""): name for name in (rows.y_name, *rows.x_names)}
+    found = {}
+    for name in rows.x_names if rows.formula else ():
+        try:
+            call = ast.parse(name, mode="eval").body
+        except SyntaxError:
+            continue
+        if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "lag"):
+            continue
+        variable, *order = [*call.args, *(keyword.value for keyword in call.keywords)]
+        base, steps = ast.unparse(variable), ast.unparse(order[0]) if order else "1"
+        base = spelled.get(base.replace(" ", ""), base)
+        if steps.isdigit() and (base == rows.y_name or name not in rows.lagged):
+            found[name] = base, int(steps)
+    return found
+
+
+def _lags_by_value(rows: Rows) -> dict[str, tuple[str, int]]:
     index, cells = rows.index, rows.index.cells
     if cells.times is None:
         return {}
@@ -57,6 +86,11 @@ def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
     values = index.sort(np.vstack([rows.y, rows.x]))
     keys = _keys(cells.entities, cells.periods, cells.times)
     slack = 1e-6 * values.std(axis=1)
+    # Dummies for two dates are two variables, though one is the other's lag.
+    binary = ((values == 0) | (values == 1)).all(axis=1)
+    dated = binary & np.isin(
+        cells.by_period(values) / np.bincount(cells.periods), (0, 1)
+    ).all(axis=1)
 
     def linked(at: Array, lag: int) -> tuple[Array, Array]:
         earlier = np.searchsorted(keys, keys[at] - lag)
@@ -75,7 +109,8 @@ def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
         now, then = linked(screened, lag)
         if not len(now):
             continue
-        for k in range(1, len(values)):
+        unlikely = binary if lag > _LONGEST_LAG else dated
+        for k in 1 + np.flatnonzero(~unlikely[1:]):
             alike = np.abs(values[:, then] - values[k, now]).max(axis=1) <= slack
             for base in np.setdiff1d(np.flatnonzero(alike), k):
                 later, earlier = linked(everything, lag)

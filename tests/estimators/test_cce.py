@@ -251,3 +251,13 @@ def test_errors_from_rows_say_that_they_miss_slopes_set_to_zero():
     model = PanelCCE.from_formula("y ~ x1", data, averages=False)
     with pytest.warns(InferenceWarning, match="count as zero"):
         model.fit("cluster_cs", method="mean_group", unidentified="zero")
+
+
+def test_long_runs_read_the_formula_and_keep_dates_apart():
+    data = make_panel(20, 30)
+    year = data.index.get_level_values(1)
+    data["early"], data["late"] = 1.0 * (year == 2020), 1.0 * (year == 2024)
+    formula = "y ~ x1 + lag(x1, 15) + early + late"
+    result = PanelCCE.from_formula(formula, data, averages=False).fit()
+    a, b, early, late = result.params
+    assert_allclose(result.long_run()["estimate"], [a + b, early, late])

@@ -27,6 +27,7 @@ from ifepanel.exceptions import InferenceWarning
 
 _DEFAULT_REPS = 999
 _WIDE_KERNEL = 0.1
+_LEAST_EIGENVALUE = 0.05
 
 
 def spatial_hac(
@@ -166,6 +167,7 @@ def spatial_hac(
     )
     cov, indefinite = sandwich.covariance(host.influence, raw)
     notes += [REPAIRED] * indefinite + _zero_variances(host, cov)
+    notes += _uncentred_notes(host) if each else []
     if bootstrap is None:
         notes += _width_notes(sandwich, can_draw=host.linear is not None and not each)
     notes += reach_notes(metric, weights, widest)
@@ -200,6 +202,20 @@ def _zero_variances(host: Host, cov: Array) -> list[str]:
         f"The variance of {listing(host.params.index[zero])} is estimated as zero, so "
         "its tests and intervals mean nothing. Try a smaller bandwidth or another "
         "kernel."
+    )
+    warn(note, InferenceWarning)
+    return [note]
+
+
+def _uncentred_notes(host: Host) -> list[str]:
+    """Elements with different bandwidths no longer cancel in a combination."""
+    lengths = np.linalg.norm(host.influence, axis=0)
+    unit = host.influence[:, lengths > 0] / lengths[lengths > 0]
+    if np.linalg.eigvalsh(unit.T @ unit).min(initial=1) > _LEAST_EIGENVALUE:
+        return []
+    note = (
+        "Some estimates are highly correlated, so under bandwidth='each' tests of "
+        "their combinations can be far off. Centre the regressors, or use 'auto'."
     )
     warn(note, InferenceWarning)
     return [note]

@@ -14,6 +14,7 @@ from ifepanel.exceptions import InferenceWarning
 
 _WORRYING_SHARE = 0.01
 _FEWEST_PERIODS = 3
+_MOST_LAGS = 4
 _DISPERSION_RATIO = 1.5
 _HARMLESS_PERCENT = 25
 
@@ -78,6 +79,11 @@ def correction_notes(
     if isinstance(correction, NoCorrection):
         return []
     doubts = _design_doubts(panel) + _size_doubts(panel, inference)
+    if (lags := getattr(correction, "lags", 0)) > _MOST_LAGS:
+        doubts.append(
+            f"The correction has {lags} lags, and over {_MOST_LAGS} can undo it in a "
+            "short panel. To give the covariance more, pass bias_lags beside lags."
+        )
     if saturated := inference.counts.get("saturated"):
         doubts.append(
             f"The regressors predict the outcomes of {saturated} entities almost "

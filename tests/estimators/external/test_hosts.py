@@ -337,3 +337,23 @@ def test_a_table_does_not_deny_effects_or_corrections():
     assert table.loc["Time effects"].tolist() == ["No", ""]
     assert table.loc["entity effects"].tolist() == ["", "Yes"]
     assert table.loc["Bias correction"].tolist() == ["analytical", ""]
+
+
+def test_a_base_group_of_zeros_leaves_the_slope_its_error():
+    base = FLAT["column"] == 0
+    data = FLAT.assign(n=FLAT["n"] * ~base, x1=FLAT["x1"] + 2 * base)
+    found, expected = (
+        far_apart(
+            sm.GLM.from_formula(
+                "n ~ x1 + C(column)", rows, family=sm.families.Poisson()
+            ).fit()
+        )
+        for rows in (data, data[~base])
+    )
+    assert_allclose(found.bse["x1"], expected.bse["x1"], 1e-5)
+
+
+def test_a_bandwidth_for_each_element_warns_of_uncentred_regressors():
+    fitted = sm.OLS.from_formula("y ~ I(x1 + 2000)", FLAT).fit()
+    with pytest.warns(InferenceWarning, match="Centre the regressors"):
+        spatial_hac(fitted, distance.euclidean(["row", "column"]), "each")

@@ -6,7 +6,14 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from ifepanel import PanelLogit, PanelPoisson, PanelProbit, distance, simulate
+from ifepanel import (
+    InferenceWarning,
+    PanelLogit,
+    PanelPoisson,
+    PanelProbit,
+    distance,
+    simulate,
+)
 from tests.support import make_panel
 
 DATA = make_panel(30, 12, missing=0.15)
@@ -120,6 +127,8 @@ def test_an_option_of_both_the_correction_and_the_covariance():
         again = model.fit("analytical", cov_type="threshold", cov_kwds=result.cov_kwds)
         assert again.params.equals(result.params) and again.bse.equals(result.bse)
     assert later.params.equals(one)
+    with pytest.warns(InferenceWarning, match="pass bias_lags"):
+        model.fit("analytical", cov_type="threshold", lags=5)
 
 
 def test_poisson_clusters_by_entity_unless_other_clusters_are_given():

@@ -14,7 +14,8 @@ _WEAK, _ROUNDING = 1e-9, 1e-14
 # What differences leave of a direction that has no information, once it is whitened.
 _NOISE = 1e-4
 _STEP_IN_ERRORS = 1e-2
-_MOVE, _TRIES = 1e-5, 12
+# A step is short enough if the rows bend by this share of their move, or by rounding.
+_BEND, _SLACK, _MOST_CUTS = 1e-3, 1e-10, 30
 
 
 def warn_collinear() -> None:
@@ -51,13 +52,10 @@ def inverse_information(
     basis = vectors / lengths[:, None] / np.sqrt(sizes)
     whitened, weak = np.diag(values / sizes), sizes < _WEAK
     if len(redone := np.flatnonzero(weak | (not trusted))):
-        errors = np.linalg.norm(scores(params) @ basis, axis=0)
-        usual = errors[~weak].mean()
-        errors = np.where(weak, usual, np.maximum(errors, _NOISE * usual))
+        errors = np.linalg.norm(scores(params) @ basis[:, ~weak], axis=0)
         for k in redone:
-            step = _STEP_IN_ERRORS * errors[k]
-            change = _difference(scores, params, step * basis[:, k]).sum(axis=0)
-            whitened[k] = whitened[:, k] = -change @ basis / step
+            slope = _slope(scores, params, basis[:, k], _STEP_IN_ERRORS * errors.mean())
+            whitened[k] = whitened[:, k] = -slope.sum(axis=0) @ basis
     values, vectors = np.linalg.eigh(_finite(whitened))
     if not (kept := np.abs(values) > _NOISE).all():
         warn_collinear()
@@ -66,30 +64,31 @@ def inverse_information(
 
 
 def mean_gradient(moments: RowFunction, params: Array) -> Array:
-    """(M, K), by steps that move the rows' moments alike, whatever the units."""
-    lengths, columns = np.linalg.norm(moments(params), axis=0), []
-    for k, unit in enumerate(np.eye(len(params))):
-        step = _MOVE * (abs(params[k]) or 1.0)
-        for _ in range(_TRIES):
-            with np.errstate(all="ignore"):
-                change = _difference(moments, params, step * unit)
-                moves = np.linalg.norm(change, axis=0) / lengths
-            moves = np.nan_to_num(moves[(moves != 0) & (lengths > 0)], nan=1, posinf=1)
-            ratio = np.median(moves) / _MOVE if len(moves) else 0.0
-            if 0.1 < ratio < 10:
-                break
-            step /= np.clip(ratio, 1e-3, 1e3)
-        else:
-            raise ValueError(
-                f"The moments do not change smoothly with parameter {k}, so they have "
-                "no gradient. Define gradient_momcond, or use ifepanel.SuppliedScores."
+    """(M, K), whatever the parameters' units."""
+    steps = 1e-4 * np.maximum(np.abs(params), 1)
+    return np.column_stack(
+        [
+            _slope(moments, params, unit, step).mean(axis=0)
+            for unit, step in zip(np.eye(len(params)), steps, strict=True)
+        ]
+    )
+
+
+def _slope(rows: RowFunction, params: Array, direction: Array, step: float) -> Array:
+    """Each row's derivative, by a step that is cut until they move in a line."""
+    centre = rows(params)
+    slack = _SLACK * np.linalg.norm(centre)
+    for _ in range(_MOST_CUTS):
+        with np.errstate(all="ignore"):
+            ahead, behind = (
+                rows(params + step * direction),
+                rows(params - step * direction),
             )
-        columns.append(change.mean(axis=0) / step)
-    return np.column_stack(columns)
-
-
-def _difference(rows: RowFunction, params: Array, step: Array) -> Array:
-    return np.asarray((rows(params + step) - rows(params - step)) / 2)
+            move, bend = (ahead - behind) / 2, (ahead + behind) / 2 - centre
+            if np.linalg.norm(bend) <= _BEND * np.linalg.norm(move) + slack < np.inf:
+                break
+        step /= 10
+    return np.asarray(move / step)
 
 
 def _finite(values: Array) -> Array:
