@@ -1,6 +1,7 @@
 """What the plots share. matplotlib is imported only when one is drawn."""
 
 from collections.abc import Iterable, Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ MARKERS = "osD^vP<>"
 MOST_LABELS = 60
 _FAR_OUT = 4
 # In points, at matplotlib's usual font size of 10.
-_LETTER_WIDTH, _LEAST_FONT = 6.2, 6
+_LETTER_WIDTH, _DATE_WIDTH, _LEAST_FONT = 6.2, 50, 6
 _LEAST_LETTERS, _MOST_LETTERS, _LABEL_SHARE = 14, 32, 0.5
 
 
@@ -43,6 +44,22 @@ def _points(ax: Any, vertical: bool) -> float:
     return float(0.9 * 72 * (box.height * size[1] if vertical else box.width * size[0]))
 
 
+def thinned(ax: Any, image: Array) -> Array:
+    """The largest value of each block of cells, so that none falls between pixels."""
+    for axis, size in enumerate(image.shape):
+        step = int(np.ceil(2 * size / _points(ax, vertical=axis == 0)))
+        image = np.maximum.reduceat(image, np.arange(0, size, step), axis)
+    return image
+
+
+def need_panel_fit(result: Any) -> None:
+    if not hasattr(result, "_panel"):
+        raise TypeError(
+            "This plot needs the fit of one of ifepanel's panel models; got a "
+            f"{type(result).__name__}."
+        )
+
+
 def shortened(label: object, most: int = _MOST_LETTERS) -> str:
     """Without its middle, if it is long: names often differ only at their ends."""
     name, half = str(label), most // 2
@@ -64,6 +81,8 @@ def label_ticks(
     """Name positions on an axis: turned if they are long, and thinned if many."""
     # Beyond this many letters, the labels would leave the plot too little room.
     most = int(_LABEL_SHARE * _points(ax, not vertical) / _LETTER_WIDTH)
+    if isinstance(labels, pd.DatetimeIndex):
+        labels = labels.astype(str)  # without the hour, if all are at midnight
     places, names = list(positions), [str(label) for label in labels]
     turned = vertical or not fits_across(ax, names)
     most = (
@@ -89,6 +108,12 @@ def period_axis(ax: Any, periods: pd.Index) -> Any:
         periods = periods.to_timestamp()
     if periods.dtype.kind in "iu":
         whole_numbers(ax)
+    if periods.dtype.kind == "M":
+        dates: Any = import_module("matplotlib.dates")
+        most = max(int(_points(ax, False) / _DATE_WIDTH), 5)
+        locator = dates.AutoDateLocator(periods.tz, minticks=2, maxticks=most)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, periods.tz))
     if periods.dtype.kind in "iufM":
         return periods
     label_ticks(ax, range(len(periods)), periods)

@@ -13,6 +13,7 @@ from ifepanel.plots._axes import (
     fits_across,
     label_ticks,
     legend,
+    need_panel_fit,
     prepare,
     text,
     zero_line,
@@ -61,6 +62,9 @@ def residual_correlation(
     >>> places = distance.euclidean(sample.truth["coordinates"])
     >>> figure = plots.residual_correlation(sample.model().fit("hr"), places)
     """
+    need_panel_fit(result)
+    if hasattr(result, "margeff"):
+        raise TypeError("Average effects have no residuals. Pass the fit.")
     given = (
         result.cov_kwds.get("distance", "correlation") if distance is None else distance
     )

@@ -17,6 +17,7 @@ from ifepanel._core.checks import (
 from ifepanel._core.typing import Array
 from ifepanel._estimators.ife.selection import most_factors
 from ifepanel._report.foreign import estimates_of, named_results
+from ifepanel._resampling.runner import EarlierSeed
 from ifepanel.plots._axes import (
     MARKERS,
     clip_outliers,
@@ -24,6 +25,7 @@ from ifepanel.plots._axes import (
     interval_label,
     label_ticks,
     legend,
+    need_panel_fit,
     prepare,
     ranked_entities,
     shortened,
@@ -150,10 +152,13 @@ def entity_coefficients(
     places = ranked_entities(ax, own.index, "coefficient")
     ax.vlines(places, own - margins, own + margins, color="0.75", linewidth=1)
     ax.plot(places, own, "o" if len(own) < 200 else ".", ms=3, label="Each entity")
-    ax.axhline(result.params[variable], color="C1", label="All")
+    overall = result.params[variable]
+    line = ax.axhline(overall, color="C1", label="All")
     ax.axhspan(*result.conf_int(alpha).loc[variable], color="C1", alpha=0.2, lw=0)
     zero_line(ax)
     clip_outliers(ax, places, own.to_numpy())
+    if not ax.get_ylim()[0] < overall < ax.get_ylim()[1]:
+        line.set_label(f"All: {overall:.3g}, off the scale")
     ax.set_ylabel(interval_label(alpha, variable))
     legend(ax)
     return ax.figure
@@ -180,7 +185,18 @@ def _refit(model: Any, result: Any, **changes: Any) -> Any:
         method=result.method,
         bias_correction=list(result.bias_correction),
         **getattr(result, "_solver", {}),
+        **({} if result._seed is None else {"rng": EarlierSeed(result._seed)}),
     )
+
+
+def _with_factors(result: Any, count: int) -> Any:
+    if count == result.n_factors:
+        return result
+    changes = {}
+    if (weak := result.cov_kwds.get("n_weak")) is not None:
+        changes["n_weak"] = count if weak == result.n_factors else min(weak, count)
+    model = holding(result.model, result._panel.with_factors(count))
+    return _refit(model, result, **changes)
 
 
 def bandwidth_sensitivity(
@@ -214,12 +230,16 @@ def bandwidth_sensitivity(
     >>> result = model.fit(bandwidth=2, bias_bandwidth=4)
     >>> figure = plots.bandwidth_sensitivity(result, "x")
     """
+    need_panel_fit(result)
     variable, alpha = _variable(result, variable), check_probability("alpha", alpha)
     tuned = {
         k: v for k, v in result.cov_kwds.items() if "bandwidth" in k and v is not None
     }
     if not tuned:
-        raise ValueError(f"This {result.cov_type!r} result has no bandwidth to vary.")
+        raise ValueError(
+            f"This {result.cov_type!r} result has no bandwidth to vary. If its type "
+            "takes one, fit with it first."
+        )
     leading = option or ("bandwidth" if "bandwidth" in tuned else next(iter(tuned)))
     own = choose("option", leading, tuned)
     if bandwidths is None and not 0 < own < np.inf:
@@ -235,7 +255,7 @@ def bandwidth_sensitivity(
         for value in grid
     ]
     ax = _path(ax, grid, results, variable, alpha, own)
-    follows = " (bias_bandwidth in proportion)" * (len(ratios) > 1)
+    follows = "\n(bias_bandwidth in proportion)" * (len(ratios) > 1)
     ax.set_xlabel(leading + follows)
     return ax.figure
 
@@ -251,7 +271,8 @@ def factor_sensitivity(
     """How one estimate and its interval move with the number of factors.
 
     Each fit keeps the result's covariance, corrections and tuning values. With
-    instruments, their factors and those of the errors get the same number.
+    instruments, their factors and those of the errors get the same number, except at
+    the result itself.
 
     Parameters
     ----------
@@ -269,14 +290,14 @@ def factor_sensitivity(
     >>> result = simulate.gong_kim(49, 40, calibrated=False, rng=0).model().fit("hr")
     >>> figure = plots.factor_sensitivity(result, "x", max_factors=3)
     """
+    need_panel_fit(result)
     variable, alpha = _variable(result, variable), check_probability("alpha", alpha)
     if not hasattr(result._panel, "with_factors"):
         raise ValueError("This model has no number of factors to vary.")
     allowed = most_factors(result._panel.grid)
     most = min(result.n_factors + 3, allowed) if max_factors is None else max_factors
     counts = np.arange(check_integer("max_factors", most, 0, allowed) + 1)
-    panels = map(result._panel.with_factors, counts.tolist())
-    results = [_refit(holding(result.model, panel), result) for panel in panels]
+    results = [_with_factors(result, count) for count in counts.tolist()]
     ax = _path(ax, counts, results, variable, alpha, result.n_factors)
     ax.set_xlabel("Number of factors")
     whole_numbers(ax)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ifepanel._data.periods import calendar
 from ifepanel._estimators.ife.model import PanelIFE
 from ifepanel.plots._axes import (
     MARKERS,
@@ -34,8 +35,10 @@ def factors(result: Any, *, ax: Any = None) -> Any:
     _need_factors(result)
     ax = prepare(ax)
     places = period_axis(ax, result.factors.index)
+    # A line would suggest an order that the labels do not give.
+    style = "o" if calendar(result.factors.index) is None else "-"
     for number, column in enumerate(result.factors.to_numpy().T, 1):
-        ax.plot(places, column, label=f"Factor {number}")
+        ax.plot(places, column, style, label=f"Factor {number}")
     zero_line(ax)
     ax.set_ylabel("Factor")
     legend(ax)
@@ -91,12 +94,17 @@ def scree(model: Any, max_factors: int | None = None, *, ax: Any = None) -> Any:
     ax.semilogy(
         np.arange(1, len(shares) + 1), np.where(shares > 0, shares, np.nan), "o-"
     )
+    previous, on_top = -1, False
     for count, names in table["chosen_by"].items():
         if names:
             ax.axvline(count + 0.5, color="0.4", linestyle=":", linewidth=1)
-            where = count + 0.55, 0.98
+            # Neighbours take turns, so that their labels do not meet.
+            on_top = not (count == previous + 1 and on_top)
+            height, side = (0.98, "top") if on_top else (0.02, "bottom")
+            previous = count
             label = "\n".join([f"r = {count}", *names.split()])
-            ax.text(*where, label, transform=ax.get_xaxis_transform(), va="top", size=8)
+            style = {"transform": ax.get_xaxis_transform(), "va": side, "size": 8}
+            ax.text(count + 0.55, height, label, **style)
     ax.set(xlabel="Rank of the eigenvalue", ylabel="Share of the variance")
     ax.set_xlim(left=0.3)
     whole_numbers(ax)

@@ -14,6 +14,7 @@ from ifepanel.plots._axes import (
     period_axis,
     prepare,
     shortened,
+    thinned,
     whole_numbers,
     zero_line,
 )
@@ -150,10 +151,18 @@ def treatment(model: Any, *, ax: Any = None) -> Any:
     shades = {"Missing": "white", "Untreated": "0.85", "Treated": "C0"}
     palette = colors.ListedColormap([*shades.values()])
     ax.imshow(
-        status[order], palette, vmin=0, vmax=2, aspect="auto", interpolation="nearest"
+        thinned(ax, status[order]),
+        palette,
+        vmin=0,
+        vmax=2,
+        aspect="auto",
+        interpolation="nearest",
+        extent=(-0.5, status.shape[1] - 0.5, len(order) - 0.5, -0.5),
     )
     label_ticks(ax, range(status.shape[1]), index.periods)
     label_ticks(ax, range(len(order)), index.entities[order], vertical=True)
+    # The frame would cover a thin first row.
+    ax.spines["top"].set_visible(False)
     names = [name for code, name in enumerate(shades) if (status == code).any()]
     legend(ax, [patches.Patch(fc=shades[name], ec="0.5") for name in names], names)
     return ax.figure

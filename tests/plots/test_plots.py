@@ -157,3 +157,31 @@ def test_long_names_do_not_overlap_in_half_a_figure(count):
     for labels in (ax.get_xticklabels(), ax.get_yticklabels()):
         boxes = [label.get_window_extent() for label in labels]
         assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+
+
+@pytest.mark.parametrize(
+    "options", [{"cov_type": "bootstrap", "reps": 5, "rng": 1}, {"method": "awz"}]
+)
+def test_each_number_of_factors_is_fitted_as_the_result_was(options):
+    fits = [model(DATA, TWO_WAY, count).fit(**options) for count in (0, 1, 2)]
+    drawn = intervals(draw(plots.factor_sensitivity, fits[1], "x1", 2).containers[0])
+    assert_allclose(drawn, [fit.conf_int().loc["x1"] for fit in fits])
+
+
+def test_one_treated_entity_shows_among_thousands():
+    figure = plots.treatment(simulate.treated(1, 3000, 10, rng=0).model())
+    figure.axes[0].get_legend().remove()
+    figure.canvas.draw()
+    pixels = np.asarray(figure.canvas.buffer_rgba())[..., :3].astype(int)
+    assert np.sum(pixels[..., 2] - pixels[..., 0] > 100) > 100
+
+
+@pytest.mark.parametrize("frequency", ["D", "MS", "YS"])
+def test_dates_do_not_overlap_at_half_width(frequency):
+    dates = pd.date_range("2020-01-01", periods=12, freq=frequency)
+    result = model(DATA.set_axis(DATA.index.set_levels(dates, level=1))).fit("hr")
+    figure, (ax, _) = pyplot.subplots(1, 2, figsize=(7, 3), layout="constrained")
+    plots.factors(result, ax=ax)
+    figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) > 1 and not any(a.overlaps(b) for a, b in pairwise(boxes))
