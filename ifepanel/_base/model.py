@@ -272,6 +272,10 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
         True
         """
         given = self._placebo_methods if methods is None else methods
+        if methods is None and "damped" in given:
+            self._panel.need_data("placebo")
+            # It refuses a lagged outcome.
+            given = [m for m in given if m != "damped" or not self._panel.lagged]
         chosen, run = (
             read_methods(given, self._methods),
             Run.read(rng, n_jobs, progress),

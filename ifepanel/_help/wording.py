@@ -76,7 +76,10 @@ CHOICES = {
         "hc1": "The same, times nobs / df_resid.",
         "cluster": "Clusters, as in statsmodels.",
         "bootstrap": "The spread of refits on resampled panels.",
-        "jackknife": "The spread of refits that each leave out one cluster or entity.",
+        "jackknife": (
+            "The spread of refits that each leave out one cluster or entity. Not for "
+            "GLS, which ties the entities together."
+        ),
         "nonparametric": (
             "From the spread of the entities' own slopes; the default of CCE and of a "
             "mean group. It assumes independent entities."

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ifepanel._report.foreign import estimates_of, first_attribute
+
+_MANY_DUMMIES = 3
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,8 @@ class Column:
     outcome: str
     effects: list[str]
     facts: dict[str, str]
-    # Dummies or absorbed groups that may be the entities or the periods.
-    has_unnamed_effects: bool
+    # Of "Entity" and "Time", those that its dummies or other effects may amount to.
+    possible_effects: set[str]
 
     @property
     def has_usual_method(self) -> bool:
@@ -29,14 +32,24 @@ def read_column(name: str, result: Any) -> Column:
     estimates = estimates_of(name, result)
     effects = list(getattr(result, "included_effects", []))
     facts = _facts(result)
-    is_panel = "Periods (T)" in facts or {"Entity", "Time"} & set(effects)
-    has_groups = (
-        effects
-        or type(result.model).__name__ == "AbsorbingLS"
-        or any("[T." in variable for variable in estimates.index)
-    )
-    unnamed = bool(has_groups and not is_panel)
-    return Column(estimates, _outcome(result.model), effects, facts, unnamed)
+    possible = _possible_effects(result.model, estimates.index, effects, facts)
+    return Column(estimates, _outcome(result.model), effects, facts, possible)
+
+
+def _possible_effects(
+    model: Any, names: pd.Index, effects: list[str], facts: dict[str, str]
+) -> set[str]:
+    sizes = {"Entity": facts.get("Entities (N)"), "Time": facts.get("Periods (T)")}
+    if set(effects) - set(sizes) or type(model).__name__ == "AbsorbingLS":
+        return set(sizes)
+    if all(sizes.values()):
+        enough = (len(names) + 1) * (len(names) >= _MANY_DUMMIES)
+        return {effect for effect, size in sizes.items() if int(size or 0) <= enough}
+    exog = getattr(model, "exog", None)
+    exog = np.asarray(getattr(exog, "ndarray", 0.5 if exog is None else exog))
+    dummies = np.sum(((exog == 0) | (exog == 1)).all(axis=0)) if exog.ndim == 2 else 0
+    coded = any(name.endswith("]") for name in names)
+    return set(sizes) if coded or dummies >= _MANY_DUMMIES else set()
 
 
 def _outcome(model: Any) -> str:
@@ -60,6 +73,8 @@ def _facts(result: Any) -> dict[str, str]:
         facts["Bias correction"] = " + ".join(corrections)
     if hasattr(result, "n_factors"):
         facts["Factors"] = str(result.n_factors)
+    elif "Factors" in (details := getattr(result, "_details", {})):
+        facts["Factors"] = details["Factors"]
     if hasattr(result, "n_treated"):
         facts["Treated entities"] = str(result.n_treated)
     facts["Observations"] = str(int(result.nobs))

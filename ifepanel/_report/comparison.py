@@ -252,13 +252,17 @@ def _foot(columns: list[Column]) -> TextRows:
     effects = dict.fromkeys(
         ["Entity", "Time", *(e for c in columns for e in c.effects)]
     )
-    doubtful = {e for c in columns if c.has_unnamed_effects for e in c.effects}
+    # Other libraries name their effects after columns, which may be the entities.
+    foreign = [c for c in columns if "Periods (T)" not in c.facts]
+    doubtful = {e for c in foreign for e in c.effects} - {"Entity", "Time"}
 
     def cell(column: Column, effect: str) -> str:
         """Blank if the column may hold the effect under another name."""
         if effect in column.effects:
             return "Yes"
-        unsure = column.has_unnamed_effects or (column.effects and effect in doubtful)
+        unsure = effect in column.possible_effects or (
+            column.effects and effect in doubtful
+        )
         return "" if unsure else "No"
 
     rows = [

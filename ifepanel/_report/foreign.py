@@ -28,7 +28,8 @@ def estimates_of(name: str, result: Any, alpha: float = 0.05) -> pd.DataFrame:
     if errors is None or not hasattr(result, "pvalues"):
         raise TypeError(
             f"{name!r} is a {type(result).__name__}, not a fitted result of ifepanel, "
-            "linearmodels or statsmodels. If it is a model, call .fit() first."
+            "linearmodels or statsmodels. If it is a model, call .fit() first. "
+            "statsmodels' marginal effects cannot be read."
         )
     if np.ndim(result.params) != 1:
         raise TypeError(f"{name!r} has several equations, which are not supported.")

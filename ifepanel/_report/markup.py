@@ -2,6 +2,7 @@
 
 import html
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,64 +15,38 @@ _LATEX = {
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
     "\n": " ",
-    "\u2212": "$-$",
-    "\u2264": r"$\leq$",
-    "\u2265": r"$\geq$",
+    '"': r'\texttt{"}',
     **{character: "\\" + character for character in "&%$#_{}"},
 }
-# pdflatex cannot set Greek letters in text.
-_GREEK = [
-    "alpha",
-    "beta",
-    "gamma",
-    "delta",
-    "epsilon",
-    "zeta",
-    "eta",
-    "theta",
-    "iota",
-    "kappa",
-    "lambda",
-    "mu",
-    "nu",
-    "xi",
-    "-",
-    "pi",
-    "rho",
-    "varsigma",
-    "sigma",
-    "tau",
-    "upsilon",
-    "phi",
-    "chi",
-    "psi",
-    "omega",
-]
-_LATEX |= {
-    chr(0x3B1 + k): f"$\\{name}$" for k, name in enumerate(_GREEK) if name != "-"
+# pdflatex sets these only as mathematics.
+_SYMBOLS = {
+    "MINUS SIGN": "-",
+    "LESS-THAN OR EQUAL TO": r"\leq",
+    "GREATER-THAN OR EQUAL TO": r"\geq",
+    "NOT EQUAL TO": r"\neq",
+    "ALMOST EQUAL TO": r"\approx",
+    "SQUARE ROOT": r"\surd",
+    "INFINITY": r"\infty",
+    "PRIME": "'",
+    "INCREMENT": r"\Delta",
+    "GREEK LUNATE EPSILON SYMBOL": r"\epsilon",
 }
-_LATEX |= {
-    chr(0x391 + _GREEK.index(name)): f"$\\{name.title()}$"
-    for name in [
-        "gamma",
-        "delta",
-        "theta",
-        "lambda",
-        "xi",
-        "pi",
-        "sigma",
-        "upsilon",
-        "phi",
-        "psi",
-        "omega",
-    ]
-}
+_LATEX |= {unicodedata.lookup(name): f"${code}$" for name, code in _SYMBOLS.items()}
+_LATEX |= {chr(0x2080 + digit): f"$_{digit}$" for digit in range(10)}
+_GREEK = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o
+    pi rho varsigma sigma tau upsilon phi chi psi omega""".split()  # noqa: SIM905
+# A capital has a command of its own unless it looks like this Latin letter.
+_CAPITALS = "AB..EZH.IK.MN.O.P..T..X.."
+for _k, (_name, _latin) in enumerate(zip(_GREEK, _CAPITALS, strict=True)):
+    _LATEX[chr(0x3B1 + _k)] = "$o$" if _name == "o" else f"$\\{_name}$"
+    _LATEX[chr(0x391 + _k)] = f"$\\{_name.title()}$" if _latin == "." else _latin
 _LONG_TEXT = 15
 _NUMBER = re.compile(r"([(\[]?-?\d+\.\d+[)\]]?)(\**)")
 
 
 def escape_latex(text: str) -> str:
     escaped = "".join(_LATEX.get(character, character) for character in text)
+    escaped = re.sub("-(?=-)", "-{}", escaped)
     # After a row's closing \\ or a rule, these would be read as an argument.
     return "{}" + escaped if escaped.lstrip().startswith(("[", "*")) else escaped
 

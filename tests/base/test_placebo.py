@@ -147,3 +147,8 @@ def test_signs_of_a_lost_factor(strength, lost):
         assert not caught
         built.fit(reps=5)
     assert any("been lost" in str(warning.message) for warning in caught) == lost
+
+
+def test_the_default_methods_suit_a_lagged_outcome():
+    dynamic = simulate.gong_kim(25, 20, dynamic=0.5, rng=0).model()
+    assert dynamic.placebo("x", 2).index.tolist() == ["shac", "clustered", "cluster_cs"]

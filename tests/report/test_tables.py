@@ -4,6 +4,7 @@ import subprocess
 from html.parser import HTMLParser
 
 import pytest
+import statsmodels.formula.api as smf
 import statsmodels.api as sm
 from linearmodels import IV2SLS, PanelOLS
 from linearmodels.panel import compare as compare_panels
@@ -195,3 +196,22 @@ def test_labels_join_rows_ignore_spaces_and_reach_the_foot():
     assert r"\multicolumn{2}{c}{A long" in table.as_latex()
     with pytest.raises(ValueError, match="omit names 'Colour'"):
         compare(fits, omit=["Colour"])
+
+
+def test_dummies_may_be_the_effects():
+    data = make_panel(12, 8)
+    data["period"] = data.index.get_level_values(1)
+    results = [
+        model(data, "y ~ x1 + EntityEffects", 0).fit("hr"),
+        model(data, "y ~ x1 + C(period) + EntityEffects", 0).fit("hr"),
+        smf.ols("y ~ x1", data).fit(),
+        smf.ols("y ~ 0 + x1 + C(period)", data).fit(),
+    ]
+    row = compare(results).as_frame().loc["Time effects"]
+    assert row.tolist() == ["No", "", "No", ""]
+
+
+def test_symbols_that_pdflatex_lacks_in_text():
+    label = "CO\u2082 \u2206\u0391\u03a9\u03c2 a--b"
+    table = compare([model(make_panel()).fit("hr")], labels={"x1": label})
+    assert r"CO$_2$ $\Delta$A$\Omega$$\varsigma$ a-{}-b" in table.as_latex()

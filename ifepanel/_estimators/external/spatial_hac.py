@@ -187,6 +187,8 @@ def spatial_hac(
         "Kernel": weights.name,
         "Bandwidth": "up to " * each + f"{widest:.4g}",
     }
+    if hasattr(results, "n_factors"):
+        details["Factors"] = str(results.n_factors)
     return SpatialHACResults(
         results, host, factor * cov, reference, options, details, notes
     )

@@ -111,8 +111,8 @@ class _PanelBinary(_PanelLikelihood):
             ``lags`` from 1 to 4.
         cov_type : str or CovarianceType, optional
             One of those listed below; by default "expected", as in R's bife. All are
-            taken at the corrected estimate, with no small-sample factor unless
-            ``debiased=True``.
+            taken at the corrected estimate, and those that list ``debiased`` have no
+            small-sample factor without it.
         cov_kwds : dict, optional
             Options of the covariance and the correction, as an alternative to keywords.
             One that both take, such as ``lags`` or ``reps``, goes to both; ``bias_``
