@@ -4,8 +4,8 @@ import subprocess
 from html.parser import HTMLParser
 
 import pytest
-import statsmodels.formula.api as smf
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from linearmodels import IV2SLS, PanelOLS
 from linearmodels.panel import compare as compare_panels
 from numpy.testing import assert_allclose
