@@ -51,31 +51,40 @@ def lagged_outcomes(rows: Rows) -> list[str]:
 
 
 def exact_lags(rows: Rows) -> dict[str, tuple[str, int]]:
-    """The regressors that are the outcome or another variable, some periods back."""
-    found = _lags_by_value(rows) | _lags_by_formula(rows)
-    return {
-        name: (found[base][0], found[base][1] + lag) if base in found else (base, lag)
-        for name, (base, lag) in found.items()
-    }
+    """The regressors that are the outcome or another regressor, some periods back."""
+    found = _lags_by_value(rows)
+    # A lag of half the panel or more leaves no two rows from which to tell it.
+    for name, (base, lag) in _lags_by_formula(rows).items():
+        base, earlier = found.get(base, (base, 0))
+        if name not in found and base != name:
+            found[name] = base, lag + earlier
+            found |= {
+                k: (base, lag + earlier + v[1])
+                for k, v in found.items()
+                if v[0] == name
+            }
+    return found
 
 
 def _lags_by_formula(rows: Rows) -> dict[str, tuple[str, int]]:
-    """A lag of half the panel or more leaves no two rows from which to tell it."""
-    spelled = {name.replace(" ", ""): name for name in (rows.y_name, *rows.x_names)}
-    found = {}
-    for name in rows.x_names if rows.formula else ():
+    """Each ``lag(x, k)``, against the model's latest value of the same ``x``."""
+    families: dict[str, list[tuple[int, str]]] = {}
+    for name in (rows.y_name, *rows.x_names) if rows.formula else ():
         try:
-            call = ast.parse(name, mode="eval").body
+            term, steps = ast.parse(name, mode="eval").body, "0"
         except SyntaxError:
             continue
-        if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "lag"):
-            continue
-        variable, *order = [*call.args, *(keyword.value for keyword in call.keywords)]
-        base, steps = ast.unparse(variable), ast.unparse(order[0]) if order else "1"
-        base = spelled.get(base.replace(" ", ""), base)
-        if steps.isdigit() and (base == rows.y_name or name not in rows.lagged):
-            found[name] = base, int(steps)
-    return found
+        if isinstance(term, ast.Call) and ast.unparse(term.func) == "lag":
+            term, *order = [*term.args, *(keyword.value for keyword in term.keywords)]
+            steps = ast.unparse(order[0]) if order else "1"
+        if steps.isdigit():
+            families.setdefault(ast.unparse(term), []).append((int(steps), name))
+    return {
+        name: (base, lag - least)
+        for (least, base), *others in map(sorted, families.values())
+        for lag, name in others
+        if name != rows.y_name and (base == rows.y_name or name not in rows.lagged)
+    }
 
 
 def _lags_by_value(rows: Rows) -> dict[str, tuple[str, int]]:

@@ -32,24 +32,37 @@ def read_column(name: str, result: Any) -> Column:
     estimates = estimates_of(name, result)
     effects = list(getattr(result, "included_effects", []))
     facts = _facts(result)
-    possible = _possible_effects(result.model, estimates.index, effects, facts)
+    possible = _possible_effects(result, estimates.index, effects, facts)
     return Column(estimates, _outcome(result.model), effects, facts, possible)
 
 
 def _possible_effects(
-    model: Any, names: pd.Index, effects: list[str], facts: dict[str, str]
+    result: Any, names: pd.Index, effects: list[str], facts: dict[str, str]
 ) -> set[str]:
     sizes = {"Entity": facts.get("Entities (N)"), "Time": facts.get("Periods (T)")}
+    model = getattr(getattr(result, "original", None), "model", result.model)
     if set(effects) - set(sizes) or type(model).__name__ == "AbsorbingLS":
         return set(sizes)
-    if all(sizes.values()):
-        enough = (len(names) + 1) * (len(names) >= _MANY_DUMMIES)
-        return {effect for effect, size in sizes.items() if int(size or 0) <= enough}
-    exog = getattr(model, "exog", None)
-    exog = np.asarray(getattr(exog, "ndarray", 0.5 if exog is None else exog))
-    dummies = np.sum(((exog == 0) | (exog == 1)).all(axis=0)) if exog.ndim == 2 else 0
-    coded = any(name.endswith("]") for name in names)
-    return set(sizes) if coded or dummies >= _MANY_DUMMIES else set()
+    coded = sum(name.endswith("]") for name in names)
+    dummies = max(coded, _count_dummies(model))
+    if not all(sizes.values()):
+        return set(sizes) if coded or dummies >= _MANY_DUMMIES else set()
+    return {
+        effect for effect, size in sizes.items() if 1 < int(size or 0) <= dummies + 1
+    }
+
+
+def _count_dummies(model: Any) -> int:
+    try:
+        held = first_attribute(model.exog, "values2d", "ndarray")
+    except (AttributeError, ValueError):  # the model has no data, or no longer
+        return 0
+    exog = np.asarray(model.exog if held is None else held)
+    if exog.ndim != 2:
+        return 0
+    return int(
+        np.sum(((exog == 0) | (exog == 1)).all(axis=0) & (exog == 0).any(axis=0))
+    )
 
 
 def _outcome(model: Any) -> str:

@@ -45,10 +45,13 @@ def _points(ax: Any, vertical: bool) -> float:
 
 
 def thinned(ax: Any, image: Array) -> Array:
-    """The largest value of each block of cells, so that none falls between pixels."""
+    """A sample of the cells, in which the highest value never falls between pixels."""
+    top = image.max()
     for axis, size in enumerate(image.shape):
         step = int(np.ceil(2 * size / _points(ax, vertical=axis == 0)))
-        image = np.maximum.reduceat(image, np.arange(0, size, step), axis)
+        starts = np.arange(0, size, step)
+        largest = np.maximum.reduceat(image, starts, axis)
+        image = np.where(largest == top, top, image.take(starts, axis))
     return image
 
 

@@ -261,3 +261,27 @@ def test_long_runs_read_the_formula_and_keep_dates_apart():
     result = PanelCCE.from_formula(formula, data, averages=False).fit()
     a, b, early, late = result.params
     assert_allclose(result.long_run()["estimate"], [a + b, early, late])
+
+
+def test_a_lag_whose_variable_is_absent_is_averaged():
+    data = make_panel(10, 30)
+    data["earlier"] = data["x1"].groupby(level=0).shift()
+    found, expected = (
+        PanelCCE.from_formula(f"y ~ {term}", data, average_lags=1).fit()
+        for term in ("lag(x1)", "earlier")
+    )
+    assert_allclose(found.params, expected.params)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "I(x1**2) + lag(x1**2)",
+        "x1 + lag(lag(x1))",
+        "lag(x1, 16) + lag(x1) + lag(x1, 2)",
+    ],
+)
+def test_long_runs_sum_a_variable_however_it_is_written(terms):
+    model = PanelCCE.from_formula(f"y ~ {terms}", make_panel(10, 30), averages=False)
+    result = model.fit()
+    assert_allclose(result.long_run()["estimate"], [result.params.sum()])

@@ -206,9 +206,10 @@ def test_dummies_may_be_the_effects():
         model(data, "y ~ x1 + C(period) + EntityEffects", 0).fit("hr"),
         smf.ols("y ~ x1", data).fit(),
         smf.ols("y ~ 0 + x1 + C(period)", data).fit(),
+        model(make_panel(12, 4), "y ~ x1 + x2 + w + EntityEffects", 0).fit("hr"),
     ]
     row = compare(results).as_frame().loc["Time effects"]
-    assert row.tolist() == ["No", "", "No", ""]
+    assert row.tolist() == ["No", "", "No", "", "No"]
 
 
 def test_symbols_that_pdflatex_lacks_in_text():

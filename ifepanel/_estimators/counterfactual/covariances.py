@@ -37,6 +37,8 @@ Assessment = tuple[dict[str, EffectPrecision], list[str]]
 MANY_TREATED = 10
 _DRAWS_A_TASK = 10
 _UNEQUAL_NOISE = 1.25
+# Unequal weights can leave so little of a second entity.
+_NEARLY_ALONE = 0.5
 _USE_DEFAULT = "Leave out cov_type."
 
 
@@ -66,7 +68,7 @@ def _from_spread(
     precisions = {ATT: found[ATT]}
     for name in (name for name in estimands if name != ATT):
         df = Shares(estimands[name], fit).effective_entities - 1
-        df = np.where(df > 1e-6, df, np.nan)
+        df = np.where(df > _NEARLY_ALONE, np.maximum(df, 1), np.nan)
         precisions[name] = EffectPrecision(found[name].cov, df, from_spread=True)
     return precisions, notes + few_treated(fit, estimands[ATT])
 

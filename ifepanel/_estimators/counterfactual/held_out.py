@@ -115,10 +115,11 @@ def held_out_test(
 
 def _joint_test(means: Array, precision: EffectPrecision) -> tuple[float, float, str]:
     cov, rows = precision.cov, np.eye(len(means))
-    if precision.from_spread and not precision.df.min() >= len(means):
+    if precision.from_spread and not precision.df.min() > len(means) - 1e-6:
         raise ValueError(
-            f"Resampling needs more than {len(means)} treated entities in each period "
-            "held out. Lower periods, or fit without cov_type."
+            f"Resampling needs more than {len(means)} treated entities, counted as of "
+            "equal weight, in each period held out. Lower periods, or fit without "
+            "cov_type."
         )
     statistic, count = quadratic_form(means, cov)
     if precision.from_spread:

@@ -38,9 +38,9 @@ def with_intervals(
     estimate, error, df = (table[name] for name in ("estimate", "std_error", "df"))
     if (lone := df.isna() & error.notna()).any():
         warn(
-            f"The row(s) {listing(table.index[lone])} rest on one treated entity. "
-            "Resampling misses its own noise, so their standard errors are too small, "
-            "and they have no intervals. Fit without cov_type.",
+            f"The row(s) {listing(table.index[lone])} rest on one treated entity, or "
+            "nearly so. Resampling misses its own noise, so their standard errors are "
+            "too small, and they have no intervals. Fit without cov_type.",
             InferenceWarning,
         )
     columns = {"pvalue": 2 * stats.t.sf(np.abs(estimate / error), df)}

@@ -272,3 +272,12 @@ def test_periods_to_hold_out_that_the_calendar_lacks():
         result.test_pretrend(2)
     with pytest.warns(DataWarning, match="Only 1 of the 3"):
         result.test_pretrend(3)
+
+
+def test_resampling_counts_entities_by_their_weight():
+    data = treated_from({0: 7, 1: 7} | dict.fromkeys(range(2, 7), 9))
+    data["w"] = np.where(data.index.codes[0] == 0, 10, 1)
+    cohorts = model(data, weights="w").fit("jackknife").effects_by("cohort")
+    assert cohorts["upper"].isna().tolist() == [True, False]
+    five = model(treated_from(dict.fromkeys(range(5), 9))).fit("jackknife")
+    assert five.test_pretrend(4).distribution == "F(4, 1.0)"

@@ -357,3 +357,16 @@ def test_a_bandwidth_for_each_element_warns_of_uncentred_regressors():
     fitted = sm.OLS.from_formula("y ~ I(x1 + 2000)", FLAT).fit()
     with pytest.warns(InferenceWarning, match="Centre the regressors"):
         spatial_hac(fitted, distance.euclidean(["row", "column"]), "each")
+
+
+def test_moments_that_jump_have_no_gradient():
+    class Mean(gmm.GMM):
+        def momcond(self, params):
+            return self.instrument * (self.endog - self.exog @ params)[:, None]
+
+    fitted = Mean(FLAT["y"], X, X).fit(np.zeros(3), maxiter=1, optim_args={"disp": 0})
+    # statsmodels itself fails on most samples of a median regression.
+    smooth = fitted.model.momcond
+    fitted.model.momcond = lambda params: np.sign(smooth(params))
+    with pytest.raises(ValueError, match="do not change smoothly"):
+        far_apart(fitted)

@@ -66,12 +66,18 @@ def inverse_information(
 def mean_gradient(moments: RowFunction, params: Array) -> Array:
     """(M, K), whatever the parameters' units."""
     steps = 1e-4 * np.maximum(np.abs(params), 1)
-    return np.column_stack(
+    gradient = np.column_stack(
         [
             _slope(moments, params, unit, step).mean(axis=0)
             for unit, step in zip(np.eye(len(params)), steps, strict=True)
         ]
     )
+    if not gradient.any(axis=0).all():
+        raise ValueError(
+            "The moments do not change smoothly with every parameter, so they have no "
+            "gradient. Define gradient_momcond, or use ifepanel.SuppliedScores."
+        )
+    return gradient
 
 
 def _slope(rows: RowFunction, params: Array, direction: Array, step: float) -> Array:
