@@ -32,8 +32,9 @@ def test_effects_that_repeat_others_are_noted_and_can_be_counted_exactly():
     data["cell"] = entity // 2 * 4 + period
     fitted = model(data, "y ~ x1 + EntityEffects", 0, other_effects="cell")
     assert "exact_df=True" in str(fitted.fit("unadjusted"))
-    with np.errstate(all="ignore"):
-        dummies = smf.ols("y ~ x1 + C(id) + C(cell)", data.reset_index())
+    # Each pair's first period is left to its entities, so the dummies have full rank.
+    later = data.assign(cell=np.where(period > 0, data["cell"], 0))
+    dummies = smf.ols("y ~ x1 + C(id) + C(cell)", later.reset_index())
     exact = fitted.fit("unadjusted", exact_df=True)
     assert exact.bse["x1"] == pytest.approx(dummies.fit().bse["x1"])
 

@@ -4,8 +4,8 @@ import io
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
-import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -40,15 +40,18 @@ def treated_from(starts, data=DATA):
         ({"other_effects": "region_time"}, "C(entity) + C(region_time)"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The design matrix is rank")
 def test_without_factors_it_is_a_regression_on_the_untreated(options, terms):
     flat = GAPS.reset_index()
     untreated, treated = flat.query("law == 0"), flat.query("law == 1")
-    peer = smf.wls(f"y ~ x + {terms}", untreated, weights=untreated["w"]).fit()
+    dummies, root = np.asarray(patsy.dmatrix(f"x + {terms}", flat)), flat["w"] ** 0.5
+    weighted = (dummies * root.to_numpy()[:, None])[untreated.index]
+    # The dummies repeat one another, and rounding must not count as a direction.
+    slopes = np.linalg.lstsq(weighted, (flat["y"] * root)[untreated.index], 1e-10)[0]
+    imputed = dummies @ slopes
     result = model(GAPS, weights="w", **options).fit()
     assert result.counterfactual.index.equals(GAPS.index)
-    assert_allclose(result.counterfactual, peer.predict(flat))
-    effects = treated["y"] - peer.predict(treated)
+    assert_allclose(result.counterfactual, imputed)
+    effects = treated["y"] - imputed[treated.index]
     assert_allclose(result.effects, effects)
     assert_allclose(result.params["ATT"], np.average(effects, weights=treated["w"]))
 

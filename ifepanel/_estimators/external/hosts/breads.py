@@ -83,7 +83,6 @@ def mean_gradient(moments: RowFunction, params: Array) -> Array:
 def _slope(rows: RowFunction, params: Array, direction: Array, step: float) -> Array:
     """Each row's derivative, by a step that is cut until they move in a line."""
     centre = rows(params)
-    slack = _SLACK * np.linalg.norm(centre)
     for _ in range(_MOST_CUTS):
         with np.errstate(all="ignore"):
             ahead, behind = (
@@ -91,6 +90,7 @@ def _slope(rows: RowFunction, params: Array, direction: Array, step: float) -> A
                 rows(params - step * direction),
             )
             move, bend = (ahead - behind) / 2, (ahead + behind) / 2 - centre
+            slack = _SLACK * np.linalg.norm(centre[:, move.any(axis=0)])
             if np.linalg.norm(bend) <= _BEND * np.linalg.norm(move) + slack < np.inf:
                 break
         step /= 10

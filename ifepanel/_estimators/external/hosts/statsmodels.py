@@ -143,9 +143,9 @@ def _moments(results: Any) -> Host:
         gradient = np.reshape(model.gradient_momcond(params), (-1, len(params)))
     # Moments in large units would hide the others from the test of rank.
     units = np.sqrt(np.abs(weights.diagonal()))[:, None]
-    units[units == 0] = 1
     weighted = weights @ gradient
-    bread = inverse_product(weighted / units, gradient * units) / len(moments)
+    scaled = weighted / np.where(units > 0, units, 1)
+    bread = inverse_product(scaled, gradient * units) / len(moments)
     check_solved(influence := moments @ weighted @ bread)
     return _host(results, influence - influence.mean(axis=0), bread, None)
 
