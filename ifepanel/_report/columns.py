@@ -41,7 +41,10 @@ def _possible_effects(
 ) -> set[str]:
     sizes = {"Entity": facts.get("Entities (N)"), "Time": facts.get("Periods (T)")}
     model = getattr(getattr(result, "original", None), "model", result.model)
-    if set(effects) - set(sizes) or type(model).__name__ == "AbsorbingLS":
+    grouped = any(
+        e.startswith("Other Effect") or e.endswith(" effects") for e in effects
+    )
+    if grouped or type(model).__name__ == "AbsorbingLS":
         return set(sizes)
     coded = sum(name.endswith("]") for name in names)
     dummies = max(coded, _count_dummies(model))

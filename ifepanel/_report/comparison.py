@@ -254,7 +254,7 @@ def _foot(columns: list[Column]) -> TextRows:
     )
     # Other libraries name their effects after columns, which may be the entities.
     foreign = [c for c in columns if "Periods (T)" not in c.facts]
-    doubtful = {e for c in foreign for e in c.effects} - {"Entity", "Time"}
+    doubtful = {e for c in foreign for e in c.effects if e.endswith(" effects")}
 
     def cell(column: Column, effect: str) -> str:
         """Blank if the column may hold the effect under another name."""

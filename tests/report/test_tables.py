@@ -216,3 +216,9 @@ def test_symbols_that_pdflatex_lacks_in_text():
     label = "CO\u2082 \u2206\u0391\u03a9\u03c2 a--b"
     table = compare([model(make_panel()).fit("hr")], labels={"x1": label})
     assert r"CO$_2$ $\Delta$A$\Omega$$\varsigma$ a-{}-b" in table.as_latex()
+
+
+def test_a_known_factor_leaves_no_doubt_of_the_effects():
+    data = DATA.assign(trend=DATA.index.get_level_values(1))
+    result = model(data, "y ~ x1 + TimeEffects", known_factors="trend").fit("hr")
+    assert compare([result]).as_frame().loc["Entity effects"].tolist() == ["No"]
