@@ -66,7 +66,7 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
     _keeps_given: ClassVar[bool] = False
     _entity_effects_by_default: ClassVar[bool] = False
     _results_type: ClassVar[type] = LinearResults
-    _placebo_methods: ClassVar[Any] = ("robust", "clustered", "cluster_cs")
+    _placebo_methods: Any = ("robust", "clustered", "cluster_cs")
     # PanelOLS codes a formula's categories as if its effects held no intercept.
     _codes_like_panelols: ClassVar[bool] = False
 
@@ -272,10 +272,6 @@ class PanelModel(Saveable, PanelHolder[P], Model, Generic[P]):  # type: ignore[m
         True
         """
         given = self._placebo_methods if methods is None else methods
-        if methods is None and "damped" in given:
-            self._panel.need_data("placebo")
-            # It refuses a lagged outcome.
-            given = [m for m in given if m != "damped" or not self._panel.lagged]
         chosen, run = (
             read_methods(given, self._methods),
             Run.read(rng, n_jobs, progress),

@@ -253,8 +253,7 @@ def _foot(columns: list[Column]) -> TextRows:
         ["Entity", "Time", *(e for c in columns for e in c.effects)]
     )
     # Other libraries name their effects after columns, which may be the entities.
-    foreign = [c for c in columns if "Periods (T)" not in c.facts]
-    doubtful = {e for c in foreign for e in c.effects if e.endswith(" effects")}
+    doubtful = {effect for effect in effects if effect.endswith(" effects")}
 
     def cell(column: Column, effect: str) -> str:
         """Blank if the column may hold the effect under another name."""

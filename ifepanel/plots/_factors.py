@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ifepanel._data.periods import calendar
 from ifepanel._estimators.ife.model import PanelIFE
 from ifepanel.plots._axes import (
     MARKERS,
@@ -36,7 +35,7 @@ def factors(result: Any, *, ax: Any = None) -> Any:
     ax = prepare(ax)
     places = period_axis(ax, result.factors.index)
     # A line would suggest an order that the labels do not give.
-    style = "o" if calendar(result.factors.index) is None else "-"
+    style = "o" if result._panel.rows.index.times is None else "-"
     for number, column in enumerate(result.factors.to_numpy().T, 1):
         ax.plot(places, column, style, label=f"Factor {number}")
     zero_line(ax)

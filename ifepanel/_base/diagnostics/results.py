@@ -105,12 +105,13 @@ class ResidualTests(PanelHolder[P]):
         shape = check_integer("draws", draws, 1, 10_000), cells.shape[0]
         signs = rademacher(make_rng(rng), shape)
         statistic = correlations.weighted_cd(cells, resid, signs)
-        if enhanced := check_flag("enhanced", enhanced):
-            statistic += correlations.screening_term(cells, resid)
+        enhanced = check_flag("enhanced", enhanced)
+        large = correlations.screening_term(cells, resid) if enhanced else 0.0
         name = "Juodis and Reese's CDw" + "+" * enhanced
         advice = "allow for more factors, and use cov_type='cluster_cs'"
-        test = _dependence(name, statistic, cells, resid, advice)
-        return unless(_screening_fault(test, cells, resid) if enhanced else None, test)
+        test = _dependence(name, statistic + large, cells, resid, advice)
+        cause = _screening_fault(test, large, cells, resid) if enhanced else None
+        return unless(cause, test)
 
     def test_cd_star(
         self, n_components: int | None = None, *, standardize: bool = True
@@ -261,12 +262,14 @@ def _dependence(
     return DiagnosticTest(name, _WEAK, statistic, pvalue, distribution, advice)
 
 
-def _screening_fault(test: DiagnosticTest, cells: Cells, resid: Array) -> str | None:
-    """Why large correlations would not show dependence."""
+def _screening_fault(
+    test: DiagnosticTest, large: float, cells: Cells, resid: Array
+) -> str | None:
+    """Why correlations that sum to ``large`` would not show dependence."""
     if _SERIAL in test.distribution:
         return "serial correlation makes large correlations common. Use plain CDw."
     inflation = correlations.volatility_inflation(cells, resid)
-    if inflation < _MATERIAL_INFLATION or not correlations.screening_term(cells, resid):
+    if inflation < _MATERIAL_INFLATION or not large:
         return None
     if correlations.screening_term(cells, resid, inflation):
         return None

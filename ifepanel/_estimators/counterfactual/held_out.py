@@ -122,13 +122,7 @@ def _joint_test(means: Array, precision: EffectPrecision) -> tuple[float, float,
             "cov_type."
         )
     statistic, count = quadratic_form(means, cov)
-    if precision.from_spread:
-        # Hotelling's F(p, n - p).
-        df = precision.df.min() + 1 - count
-        scale = precision.df.min() / df
-        pvalue = stats.f.sf(statistic / count / scale, count, df)
-    else:
-        reference = OwnDegrees.of(precision.df)
-        pvalue = reference.wald_pvalue(statistic, count, rows, cov)
-        scale, df = reference.f_form(count, rows)
+    reference = OwnDegrees.of(precision.df)
+    pvalue = reference.wald_pvalue(statistic, count, rows, cov)
+    scale, df = reference.f_form(count, rows)
     return statistic / count / scale, pvalue, f"F({count}, {df:.1f})"

@@ -70,7 +70,6 @@ class PanelIFE(PanelModel[FactorPanel], kind="PanelIFE"):
     _methods = METHODS
     _results_type = PanelIFEResults
     _codes_like_panelols = True
-    _placebo_methods = ("shac", "clustered", "cluster_cs", "damped")
 
     def __init__(
         self,
@@ -152,6 +151,13 @@ class PanelIFE(PanelModel[FactorPanel], kind="PanelIFE"):
             eval_env=formula_namespace(eval_env),
             **options,
         )
+
+    @property
+    def _placebo_methods(self) -> tuple[str, ...]:
+        """The damped fit refuses a lagged outcome."""
+        self._panel.need_data("placebo")
+        usual = "shac", "clustered", "cluster_cs"
+        return usual if self._panel.lagged else (*usual, "damped")
 
     @property
     def n_factors(self) -> int:

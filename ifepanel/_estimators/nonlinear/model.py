@@ -82,7 +82,7 @@ class _PanelLikelihood(PanelModel[LikelihoodPanel]):
 class _PanelBinary(_PanelLikelihood):
     _methods: ClassVar = {"ml": MaximumLikelihood}
     _results_type = PanelBinaryResults
-    _placebo_methods: ClassVar = {
+    _placebo_methods = {  # noqa: RUF012
         name: {**arguments, "bias_correction": "analytical"}
         for name, arguments in read_methods(
             ["expected", "clustered", "cluster_cs"], ()

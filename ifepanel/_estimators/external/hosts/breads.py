@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ifepanel._core.checks import warn
+from ifepanel._core.linalg import triangular_factor
 from ifepanel._core.typing import Array
 from ifepanel.exceptions import InferenceWarning
 
@@ -31,11 +32,11 @@ def inverse_product(left: Array, right: Array) -> Array:
     """The inverse of a symmetric left'right, without squaring the condition number."""
     lengths = np.linalg.norm(_finite(right), axis=0)
     lengths[lengths == 0] = 1
-    _, values, vectors = np.linalg.svd(np.linalg.qr(right / lengths, mode="r"))
+    _, values, vectors = np.linalg.svd(triangular_factor((right / lengths).T))
     kept = values > 1e-11 * values[0]
     if kept.sum() < len(lengths):
         warn_collinear()
-    basis = (vectors[: len(values)][kept] / lengths).T / values[kept]
+    basis = (vectors[kept] / lengths).T / values[kept]
     return np.asarray(
         basis @ np.linalg.solve((left @ basis).T @ (right @ basis), basis.T)
     )
